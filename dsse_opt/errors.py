@@ -1,0 +1,67 @@
+"""The exceptions and the warning that dsse-opt raises on purpose."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class DsseError(Exception):
+    """Base of every error that dsse-opt raises on purpose."""
+
+
+class InputError(DsseError, ValueError):
+    """Something the user gave cannot be used. The command line exits with 2."""
+
+
+class NetworkError(InputError):
+    """A network is missing, broken or holds something that cannot be modelled."""
+
+
+class MeasurementError(InputError):
+    """A reading is malformed or does not fit the network."""
+
+
+class SolveError(DsseError, RuntimeError):
+    """The solver did not converge. The command line exits with 3.
+
+    `status` is one of `infeasible`, `iteration_limit`, `time_limit` and `failed`.
+    """
+
+    def __init__(self, message: str, status: str = "failed") -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class DsseWarning(UserWarning):
+    """The work went on, but the user should know something."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DsseWarning` that points at the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DsseWarning, stacklevel=level)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The tail of a message that offers the nearest known name, or nothing."""
+    nearest = difflib.get_close_matches(word.lower(), list(known), n=1)
+    return f"; did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def unknown_choice(what: str, word: object, known: Iterable[str]) -> str:
+    """The message for a word that is not one of a short list."""
+    return f"unknown {what} {word!r}: choose from {', '.join(known)}"
+
+
+def listing(names: Sequence[object], most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    shown = ", ".join(map(str, names[:most]))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,0 +1,1 @@
+"""The conductor-level network: elements, per-unit equations, reduction and power flow."""

@@ -1,0 +1,155 @@
+"""The equations of a network, as sparse matrices with no names in them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dsse_opt.errors import NetworkError
+from dsse_opt.network.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    Sparse,
+    components,
+    row_peaks,
+    scaled,
+    selection,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """Ohm's and Kirchhoff's laws for the live part of a network, in per unit.
+
+        incidence V = impedance J + emf                 one row for each series current
+        incidenceᵀ J + legsᵀ L + shunt V = 0            one row for each node
+
+    A *state* is the complex vector `[V, J, L]`: node voltages, series currents, and the
+    currents that the injections draw. J and L together are the *paths*.
+    """
+
+    incidence: Sparse
+    impedance: Sparse
+    shunt: Sparse
+    legs: Sparse
+    emf: Complexes
+    node_bus: Ints  # index of each node's bus in the network
+    node_number: Ints
+    series_element: Ints  # index of each series current's element in the network
+
+    @property
+    def nodes(self) -> int:
+        return self.shunt.shape[0]
+
+    @property
+    def series(self) -> int:
+        return self.impedance.shape[0]
+
+    @property
+    def size(self) -> int:
+        """The length of a state."""
+        return self.nodes + self.series + self.legs.shape[0]
+
+    @cached_property
+    def paths(self) -> Sparse:
+        """How much of each path's current leaves each node."""
+        return sparse.vstack([self.incidence, self.legs], format="csr")
+
+    @cached_property
+    def floating(self) -> tuple[Ints, Sparse]:
+        """For each ungrounded island, one of its nodes and a row `g` with `g V = 0`.
+
+        Only stray admittance, a millionth of everything else, holds such an island's voltage
+        to ground, and any solver's tolerance would swallow it. So the sum of the island's
+        current balances, in which all else cancels, replaces that node's own, scaled to one.
+        With no stray admittance at all the island's mean voltage is taken as zero.
+        """
+        members = selection(self._islands(), self.nodes).T.tocsr()
+        grounded = row_peaks(members @ self.paths.T) > 1e-9
+        members = members[np.flatnonzero(~grounded & (np.diff(members.indptr) > 0))]
+        stray = members @ self.shunt
+        peaks = row_peaks(stray)
+        held = peaks > 1e-13 * row_peaks(members @ abs(self.shunt))
+        ones = np.ones(self.nodes)
+        rows = scaled(held / np.where(held, peaks, 1), stray, ones) + scaled(~held, members, ones)
+        return members.indices[members.indptr[:-1]].astype(np.intp), rows
+
+    def _islands(self) -> Ints:
+        """Label the nodes that metal joins: a conductor's two ends, or a coil's."""
+        entries = sparse.coo_array(self.paths)
+        count = np.bincount(entries.row, minlength=entries.shape[0])
+        conductor = (count == 2) & (np.abs(self.paths.sum(axis=1)) < 1e-9)
+        place = np.where(conductor[entries.row], 0, self.node_bus[entries.col] + 1)
+        order = np.lexsort((place, entries.row))
+        row, place, node = entries.row[order], place[order], entries.col[order]
+        joined = (row[1:] == row[:-1]) & (place[1:] == place[:-1])
+        return components(self.nodes, node[:-1][joined], node[1:][joined])
+
+    @cached_property
+    def kirchhoff(self) -> Sparse:
+        """The current balances as rows over a state, with those of `floating` in place."""
+        nodes, rows = self.floating
+        balances = sparse.hstack([self.shunt, self.paths.T], format="csr")
+        if not len(nodes):
+            return balances
+        ordinary = np.ones(self.nodes)
+        ordinary[nodes] = 0
+        rows = sparse.csr_array((rows.data, rows.indices, rows.indptr), (len(nodes), self.size))
+        return (
+            scaled(ordinary, balances, np.ones(self.size)) + selection(nodes, self.nodes).T @ rows
+        ).tocsr()
+
+    @cached_property
+    def ohm(self) -> Sparse:
+        """Ohm's law as rows over a state. They equal `emf`."""
+        unused = sparse.csr_array((self.series, self.legs.shape[0]))
+        return sparse.hstack([self.incidence, -self.impedance, unused], format="csr")
+
+    def solver(self, admittance: Sparse) -> Callable[[Complexes], Complexes]:
+        """A function from currents `c` to the state in which `L = admittance V + c`."""
+        legs = self.legs.shape[0]
+        drawn = sparse.hstack(
+            [-admittance, sparse.csr_array((legs, self.series)), sparse.eye_array(legs)]
+        )
+        matrix = sparse.vstack([self.kirchhoff, self.ohm, drawn], format="csc", dtype=complex)
+        try:
+            factors = splu(matrix)
+        except RuntimeError:
+            raise NetworkError(
+                "the network's equations are singular: some winding or conductor has no "
+                "defined voltage to ground"
+            ) from None
+
+        def solve(currents: Complexes) -> Complexes:
+            right = np.concatenate([np.zeros(self.nodes), self.emf, currents])
+            state = factors.solve(right)
+            return state + factors.solve(right - matrix @ state)
+
+        return solve
+
+    def rescaled(self, node_v: Floats, power_va: float) -> tuple[Circuit, Floats]:
+        """This circuit on new bases, and the base of each entry of its state."""
+        path_v = row_peaks(scaled(np.ones(self.paths.shape[0]), self.paths, node_v))
+        series_v, leg_v = path_v[: self.series], path_v[self.series :]
+        circuit = replace(
+            self,
+            incidence=_snapped(scaled(1 / series_v, self.incidence, node_v)),
+            impedance=scaled(power_va / series_v, self.impedance, 1 / series_v),
+            shunt=scaled(node_v / power_va, self.shunt, node_v),
+            legs=_snapped(scaled(1 / leg_v, self.legs, node_v)),
+            emf=self.emf / series_v,
+        )
+        return circuit, np.concatenate([node_v, power_va / path_v])
+
+
+def _snapped(matrix: Sparse) -> Sparse:
+    """Undo the rounding in entries that are ±1, so that they cancel exactly."""
+    whole = np.abs(np.abs(matrix.data) - 1) < 1e-15
+    matrix.data[whole] = np.sign(matrix.data[whole])
+    return matrix

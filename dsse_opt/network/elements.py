@@ -1,0 +1,141 @@
+"""What a network is made of, at conductor level and in SI units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from dsse_opt.network.arrays import Complexes, Floats
+
+GROUND = 0
+NEUTRAL = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Bus:
+    """A named place. `base_v` is line-to-neutral; without it the base is inferred."""
+
+    name: str
+    base_v: float | None = None
+    xy: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Terminal:
+    """One side of an element: the node of `bus` that each of its conductors meets."""
+
+    bus: str
+    nodes: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Multiport:
+    """A linear law between the conductors' voltages V and the currents I into them.
+
+        incidence V = impedance J          (+ the EMF, in a source)
+        I = incidenceᵀ J + shunt V
+
+    Each series current J is a variable of its own, so a stiff element is a small impedance
+    and never a huge admittance.
+    """
+
+    incidence: Floats
+    impedance_ohm: Complexes
+    shunt_s: Complexes
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Branch:
+    """A passive element: a line, switch, transformer, capacitor or reactor.
+
+    `rated_v` holds, for each side of a transformer, the line-to-neutral voltages that its
+    rating may stand for. It is empty where the element does not change the voltage level.
+    """
+
+    name: str
+    terminals: tuple[Terminal, ...]
+    law: Multiport
+    rated_v: tuple[tuple[float, ...], ...] = ()
+    length_m: float | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Source:
+    """An EMF behind its impedance. The second terminal is its star point, usually ground."""
+
+    name: str
+    terminals: tuple[Terminal, ...]
+    law: Multiport
+    emf_v: Complexes
+    base_v: float
+
+
+class LoadModel(Protocol):
+    """How power depends on voltage. Hashable, so that alike loads are evaluated together."""
+
+    def factors(self, vm_pu: Floats, /) -> tuple[Floats, Floats]:
+        """P and Q as shares of their nominal values, at these shares of the rated voltage."""
+
+
+@dataclass(frozen=True, slots=True)
+class Exponential:
+    """P and Q follow |V|^exponent: 0 is constant power, 1 current, 2 impedance."""
+
+    exponent: float = 0.0
+
+    def factors(self, vm_pu: Floats, /) -> tuple[Floats, Floats]:
+        factor = vm_pu**self.exponent
+        return factor, factor
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Injection:
+    """A load, generator, PV system or store: conductors whose currents are unknown.
+
+    The estimator uses only which nodes it joins. The rest is the prior that a power flow
+    uses: each of `legs` is a pair of nodes and consumes its entry of `power_va` at `rated_v`
+    (by default the network's nominal voltage across that pair).
+    """
+
+    name: str
+    terminal: Terminal
+    legs: tuple[tuple[int, int], ...]
+    power_va: tuple[complex, ...]
+    produces: bool = False
+    rated_v: float | None = None
+    model: LoadModel = Exponential()
+
+    @property
+    def terminals(self) -> tuple[Terminal, ...]:
+        return (self.terminal,)
+
+    @property
+    def return_node(self) -> int:
+        """The node through which the other conductors' currents come back."""
+        nodes = self.terminal.nodes
+        return GROUND if GROUND in nodes else nodes[-1]
+
+    @property
+    def feed_nodes(self) -> tuple[int, ...]:
+        """The other nodes. Each carries one independent current."""
+        back = self.return_node
+        return tuple(node for node in dict.fromkeys(self.terminal.nodes) if node != back)
+
+
+Element = Branch | Source | Injection
+
+
+def wye_legs(nodes: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
+    """From each conductor to the last one."""
+    return tuple((node, nodes[-1]) for node in nodes[:-1])
+
+
+def delta_legs(nodes: tuple[int, ...], phases: int) -> tuple[tuple[int, int], ...]:
+    """From each of the first `phases` conductors to the next, around the ring."""
+    return tuple((nodes[k], nodes[(k + 1) % len(nodes)]) for k in range(phases))
+
+
+def winding_ratings(kv: float, phases: int) -> tuple[float, ...]:
+    """The voltages to ground that a winding's rating may stand for."""
+    volts = kv * 1e3
+    return (volts / 3**0.5,) if phases > 1 else (volts, volts / 3**0.5, volts / 2)

@@ -1,0 +1,87 @@
+"""The network: named buses and elements."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from dsse_opt.errors import NetworkError, suggestion
+from dsse_opt.network.arrays import Complexes
+from dsse_opt.network.assembly import Assembly, assemble
+from dsse_opt.network.demand import Demand
+from dsse_opt.network.elements import Branch, Bus, Element, Exponential, Injection, Source
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """A feeder at conductor level. Get one from `read_network`, `NetworkBuilder` or `cases`.
+
+    It never changes. Names are in lower case, and an element's is `kind.name`.
+    """
+
+    name: str
+    _buses: tuple[Bus, ...]
+    _sources: tuple[Source, ...]
+    _branches: tuple[Branch, ...]
+    _injections: tuple[Injection, ...]
+    _disabled: frozenset[str] = frozenset()
+
+    @property
+    def buses(self) -> tuple[str, ...]:
+        """The name of every bus."""
+        return tuple(bus.name for bus in self._buses)
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        """The name of every enabled element."""
+        return tuple(self._elements)
+
+    @property
+    def dead_buses(self) -> tuple[str, ...]:
+        """The buses that no source reaches."""
+        assembly = self._assembly
+        live = set(assembly.node_bus[assembly.node_state >= 0].tolist())
+        return tuple(bus.name for index, bus in enumerate(self._buses) if index not in live)
+
+    def with_powers(self, powers_kva: Mapping[str, complex]) -> Network:
+        """A copy in which these injections hold a constant `kw + 1j * kvar`.
+
+        The power is split evenly over an element's phases. As in readings, a load counts
+        consumption and a generator production.
+        """
+        changed = {}
+        for name, power in powers_kva.items():
+            element = self._elements.get(name.lower())
+            if not isinstance(element, Injection):
+                known = (injection.name for injection in self._injections)
+                raise NetworkError(f"no load or generator {name!r}{suggestion(name, known)}")
+            share = complex(power) * (-1e3 if element.produces else 1e3) / len(element.legs)
+            shares = (share,) * len(element.legs)
+            changed[element.name] = replace(element, power_va=shares, model=Exponential())
+        return replace(self, _injections=tuple(changed.get(e.name, e) for e in self._injections))
+
+    @cached_property
+    def _elements(self) -> dict[str, Element]:
+        elements: tuple[Element, ...] = (*self._sources, *self._branches, *self._injections)
+        return {element.name: element for element in elements}
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return assemble(self._buses, self._sources, self._branches, self._injections)
+
+    @cached_property
+    def _demand(self) -> Demand:
+        return Demand.of(self._assembly, self._injections)
+
+    @cached_property
+    def _nominal_legs(self) -> Complexes:
+        """The injections' currents at their nominal powers and the no-load voltages."""
+        volts = self._assembly.no_load[: self._assembly.circuit.nodes]
+        return self._demand.to_legs @ self._demand.currents(volts)
+
+    def __repr__(self) -> str:
+        kinds = Counter(name.partition(".")[0] for name in self._elements)
+        counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
+        return f"<Network {self.name!r}: {len(self._buses)} buses; {counts}>"
