@@ -1,0 +1,1 @@
+"""Read networks and readings from files, and write results."""

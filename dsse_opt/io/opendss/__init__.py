@@ -1,0 +1,1 @@
+"""Read OpenDSS models with OpenDSS's own engine."""

@@ -1,0 +1,170 @@
+"""Turn the engine's active element into one of ours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dsse_opt.errors import NetworkError
+from dsse_opt.io.opendss.loads import OpenDSSLoadModel
+from dsse_opt.network import multiport
+from dsse_opt.network.arrays import Complexes
+from dsse_opt.network.elements import (
+    Branch,
+    Element,
+    Injection,
+    Multiport,
+    Source,
+    Terminal,
+    delta_legs,
+    winding_ratings,
+    wye_legs,
+)
+
+# Controls have done their work once the snapshot is solved, and meters carry no current.
+NO_CONDUCTORS = frozenset(
+    """capcontrol energymeter espvlcontrol expcontrol fuse gendispatcher invcontrol monitor
+    recloser regcontrol relay sensor storagecontroller swtcontrol upfccontrol""".split()  # noqa: SIM905
+)
+# Metres in each of the engine's length units, by their number. 0 means that none was given.
+_METRES = (None, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)
+
+
+class Converter:
+    """Reads elements from a solved engine."""
+
+    def __init__(self, engine: Any) -> None:
+        self._engine, self._active = engine, engine.CktElement
+        self._load_factor = engine.Solution.LoadMult()
+        self._laws: dict[bytes, Multiport] = {}
+        self._kinds: dict[str, Callable[[str, tuple[Terminal, ...]], Element]] = {
+            "vsource": self._source,
+            "line": self._line,
+            "load": self._load,
+            **dict.fromkeys(("capacitor", "reactor", "fault"), self._reactive),
+            **dict.fromkeys(("transformer", "autotrans"), self._transformer),
+            **dict.fromkeys(("generator", "pvsystem", "storage"), self._producer),
+        }
+
+    def convert(self, name: str) -> Element:
+        """The active element, whose name this is."""
+        kind = name.partition(".")[0]
+        if kind not in self._kinds:
+            raise NetworkError(f"{name} cannot be modelled: disable it, or replace it")
+        nodes, width = self._active.NodeOrder(), self._active.NumConductors()
+        terminals = tuple(
+            Terminal(bus.partition(".")[0].lower(), tuple(map(int, nodes[k * width :][:width])))
+            for k, bus in enumerate(self._active.BusNames())
+        )
+        try:
+            return self._kinds[kind](name, terminals)
+        except np.linalg.LinAlgError:
+            raise NetworkError(f"{name} has an impedance that is singular") from None
+
+    def _property(self, name: str) -> str:
+        return self._engine.Properties.Value(name)
+
+    def _admittance(self, name: str) -> Complexes:
+        values = _complex(self._active.YPrim())
+        if not np.isfinite(values).all():
+            raise NetworkError(f"{name} has an impedance that is zero or not a number")
+        size = round(len(values) ** 0.5)
+        return values.reshape(size, size).T  # the engine stores columns
+
+    def _source(self, name: str, terminals: tuple[Terminal, ...]) -> Source:
+        """The EMF is taken from the solution, which covers every way of specifying it."""
+        law, size = multiport.series_law(self._admittance(name)), len(terminals[0].nodes)
+        if len(law.incidence) < size:
+            raise NetworkError(f"{name} has an open conductor: disable it, or open a line")
+        volts, amps = _complex(self._active.Voltages()), _complex(self._active.Currents())
+        emf = law.incidence @ volts - law.impedance_ohm @ amps[:size]
+        base_v = float(self._property("basekv")) * 1e3
+        base_v /= 2 * np.sin(np.pi / size) if size > 1 else 1
+        return Source(name, terminals, law, np.where(np.abs(emf) > 1e-9 * base_v, emf, 0), base_v)
+
+    def _line(self, name: str, terminals: tuple[Terminal, ...]) -> Branch:
+        law, lines = multiport.series_law(self._admittance(name)), self._engine.Lines
+        lines.Name(name.partition(".")[2])
+        metres = _METRES[lines.Units()]
+        return Branch(name, terminals, law, length_m=metres and metres * lines.Length())
+
+    def _reactive(self, name: str, terminals: tuple[Terminal, ...]) -> Branch:
+        """A shunt, unless it is in series or may be as stiff as an earthing reactor."""
+        admittance = self._admittance(name)
+        if len(terminals) == 1 or (name.startswith("capacitor.") and not any(terminals[1].nodes)):
+            return Branch(name, terminals, multiport.shunt_law(admittance))
+        return Branch(name, terminals, multiport.series_law(admittance))
+
+    def _transformer(self, name: str, terminals: tuple[Terminal, ...]) -> Branch:
+        admittance = self._admittance(name)
+        if name.startswith("autotrans."):
+            admittance, terminals = _join_series_winding(admittance, terminals)
+        key = admittance.tobytes()
+        if key not in self._laws:
+            self._laws[key] = multiport.coupled_law(admittance, len(terminals[0].nodes))
+        ratings = self._property("kvs").strip("[] ").replace(",", " ").split()
+        phases = self._active.NumPhases()
+        rated_v = tuple(winding_ratings(float(kv), phases) for kv in ratings)
+        return Branch(name, terminals, self._laws[key], rated_v)
+
+    def _legs(self, terminal: Terminal, is_delta: bool) -> tuple[tuple[int, int], ...]:
+        nodes = terminal.nodes
+        return delta_legs(nodes, self._active.NumPhases()) if is_delta else wye_legs(nodes)
+
+    def _load(self, name: str, terminals: tuple[Terminal, ...]) -> Injection:
+        is_open = self._active.IsOpen(1, 0)
+        v_low, loads = float(self._property("vlowpu")), self._engine.Loads
+        loads.Name(name.partition(".")[2])
+        number, is_delta = int(loads.Model()), loads.IsDelta()
+        legs = self._legs(terminals[0], is_delta)
+        factor = self._load_factor if loads.Status() == 0 else 1.0  # fixed loads ignore it
+        shape: tuple[float, ...] = ()
+        if number == 4:
+            shape = loads.CVRwatts(), loads.CVRvars()
+        elif number > 5:
+            shape = tuple(loads.ZipV()) if number == 8 else (factor,)
+        model = OpenDSSLoadModel(number, v_low, loads.Vminpu(), loads.Vmaxpu(), shape)
+        kvar = loads.kvar() * (1 if number in (6, 7) else factor)
+        power = complex(loads.kW() * factor, kvar) * 1e3 / len(legs)
+        rated_v = loads.kV() * 1e3 / (3**0.5 if not is_delta and len(legs) in (2, 3) else 1)
+        powers = self._solved_powers(terminals[0], legs) if is_open else (power,) * len(legs)
+        return Injection(name, terminals[0], legs, powers, False, rated_v, model)
+
+    def _producer(self, name: str, terminals: tuple[Terminal, ...]) -> Injection:
+        """Its prior is the constant power at which its controls left it."""
+        legs = self._legs(terminals[0], self._property("conn").lower().startswith(("d", "ll")))
+        return Injection(name, terminals[0], legs, self._solved_powers(terminals[0], legs), True)
+
+    def _solved_powers(
+        self, terminal: Terminal, legs: tuple[tuple[int, int], ...]
+    ) -> tuple[complex, ...]:
+        """The power in each leg: as even as the solved conductor currents allow."""
+        volts, amps = _complex(self._active.Voltages()), _complex(self._active.Currents())
+        incidence = np.zeros((len(legs), len(volts)))
+        for leg, (_, end) in enumerate(legs):
+            incidence[leg, leg] += 1
+            incidence[leg, len(volts) - 1 - terminal.nodes[::-1].index(end)] -= 1
+        across = incidence @ volts
+        if not np.isfinite([*volts, *amps]).all() or np.abs(across).max() < 1e-6:
+            return (0j,) * len(legs)
+        even = np.conj(volts @ amps.conj() / len(legs)) * across
+        even /= np.maximum(np.abs(across), 1e-6) ** 2
+        currents = even + np.linalg.lstsq(incidence.T, amps - incidence.T @ even)[0]
+        return tuple((across * currents.conj()).tolist())
+
+
+def _join_series_winding(
+    admittance: Complexes, terminals: tuple[Terminal, ...]
+) -> tuple[Complexes, tuple[Terminal, ...]]:
+    """An autotransformer lists its series winding's far ends under side 1; they are on side 2."""
+    high, phases = terminals[0], len(terminals[0].nodes) // 2
+    join = np.eye(len(admittance))
+    join[phases : 2 * phases] = join[2 * phases : 3 * phases]
+    high = Terminal(high.bus, high.nodes[:phases] + (0,) * phases)
+    return join.T @ admittance @ join, (high, *terminals[1:])
+
+
+def _complex(pairs: Any) -> Complexes:
+    return np.ascontiguousarray(pairs).view(complex).ravel()

@@ -1,0 +1,101 @@
+"""Read an OpenDSS model: run it, let its controls settle, and take its elements."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import opendssdirect
+from dss import DSSException
+
+from dsse_opt.errors import NetworkError, warn
+from dsse_opt.io.opendss.elements import NO_CONDUCTORS, Converter
+from dsse_opt.io.opendss.script import Script, reason
+from dsse_opt.network.builder import report_dead_buses
+from dsse_opt.network.elements import Branch, Bus, Injection, Source
+from dsse_opt.network.network import Network
+
+# These switches are shared by every engine in the process, the user's own included.
+_PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
+_LOCK = threading.Lock()
+
+
+def read_opendss(path: Path) -> Network:
+    with _private_engine() as engine:
+        Script(engine).run(path)
+        try:
+            if engine.Basic.NumCircuits() == 0:
+                raise NetworkError("the file defines no circuit; is it the model's master file?")
+            _settle(engine, path)
+            network = _network(engine)
+            report_dead_buses(network, str(path))
+        except (DSSException, NetworkError) as cause:
+            raise NetworkError(f"{path}: {reason(cause)}") from None
+    return network
+
+
+@contextmanager
+def _private_engine() -> Iterator[Any]:
+    shared = opendssdirect.Basic
+    with _LOCK, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        before = {name: getattr(shared, name)() for name in _PERMISSIONS}
+        for name in before:
+            getattr(shared, name)(False)
+        engine = opendssdirect.NewContext()
+        try:
+            engine.Basic.DataPath(scratch)
+            yield engine
+        finally:
+            engine.Basic.ClearAll()
+            for name, allowed in before.items():
+                getattr(shared, name)(allowed)
+
+
+def _settle(engine: Any, path: Path) -> None:
+    """Solve with controls on, then once more with them held, to full precision."""
+    try:
+        engine.Text.Command("set mode=snapshot maxiterations=500 maxcontroliter=200")
+        engine.Text.Command("solve")
+        trouble = "" if engine.Solution.Converged() else "its power flow does not converge"
+    except DSSException as cause:
+        if "control" not in reason(cause).lower():
+            raise
+        trouble = "its controls keep moving"
+    engine.Text.Command("set controlmode=off maxiterations=100 tolerance=1e-10")
+    engine.Text.Command("solve")
+    if trouble:
+        warn(
+            f"{path}: {trouble} in OpenDSS, so taps, capacitor steps and generator powers "
+            "are as the last iteration left them"
+        )
+
+
+def _network(engine: Any) -> Network:
+    circuit, converter = engine.Circuit, Converter(engine)
+    elements, disabled = [], set()
+    for spelled in circuit.AllElementNames():
+        name = spelled.lower()
+        if name.partition(".")[0] in NO_CONDUCTORS:
+            continue
+        circuit.SetActiveElement(spelled)
+        if engine.CktElement.Enabled():
+            elements.append(converter.convert(name))
+        else:
+            disabled.add(name)
+    buses, bus = [], engine.Bus
+    for index, name in enumerate(circuit.AllBusNames()):
+        circuit.SetActiveBusi(index)
+        xy = (bus.X(), bus.Y()) if bus.Coorddefined() else None
+        buses.append(Bus(name.lower(), bus.kVBase() * 1e3 or None, xy))
+    return Network(
+        circuit.Name(),
+        tuple(buses),
+        tuple(element for element in elements if isinstance(element, Source)),
+        tuple(element for element in elements if isinstance(element, Branch)),
+        tuple(element for element in elements if isinstance(element, Injection)),
+        frozenset(disabled),
+    )

@@ -1,0 +1,1 @@
+"""Readings: their table, where they sit in a network, and simulated meters."""

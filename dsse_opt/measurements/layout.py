@@ -1,0 +1,84 @@
+"""What a model is built on: the reduced circuit, the readings on it, and a state to start from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsse_opt.measurements.observations import Observations
+from dsse_opt.measurements.probes import Probe, Site
+from dsse_opt.network import reduction as reducing
+from dsse_opt.network.arrays import Complexes, Floats, scaled
+from dsse_opt.network.circuit import Circuit
+from dsse_opt.network.network import Network
+
+_MAX_DROP_PU = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """`probes`, `no_load` and `start` are over the reduced state."""
+
+    network: Network
+    reduction: reducing.Reduction
+    probes: list[Probe]
+    no_load: Complexes
+    start: Complexes
+
+    @property
+    def circuit(self) -> Circuit:
+        return self.reduction.circuit
+
+
+def lay_out(
+    network: Network, observations: Observations, *, reduce: bool, keep: Iterable[int] = ()
+) -> Layout:
+    """Reduce the network around its meters and the buses in `keep`."""
+    assembly = network._assembly
+    metered = {bus for probe in observations.probes for bus in probe.buses}
+    buses = metered.union(keep) if reduce else range(len(network._buses))
+    reduction = reducing.reduce(assembly.circuit, buses)
+    probes = [probe.on(reduction) for probe in observations.probes]
+    no_load = reduction.reduced(assembly.no_load)
+    start = _start(reduction.circuit, no_load, network._nominal_legs, probes, observations.value)
+    return Layout(network, reduction, probes, no_load, start)
+
+
+def _start(
+    circuit: Circuit,
+    no_load: Complexes,
+    nominal_legs: Complexes,
+    probes: Sequence[Probe],
+    values: Floats,
+) -> Complexes:
+    """The no-load state plus the linear effect of a guess at each injection's current.
+
+    The no-load state carries every phase shift and centre tap. The guess is an injection's own
+    metered power, or else its nominal one: with no current at all, |I| would have no gradient.
+    """
+    first_leg = circuit.nodes + circuit.series
+    metered: dict[Site, dict[str, float]] = {}
+    for probe, value in zip(probes, values.tolist(), strict=True):
+        site = probe.sites[0]
+        on_one_leg = len(site.current) == 1 and site.current[0][0] >= first_leg
+        if on_one_leg and len(probe.sites) == 1 and probe.quantity in ("p", "q", "cr", "ci"):
+            metered.setdefault(site, {})[probe.quantity] = value
+    legs = nominal_legs.copy()
+    for site, found in metered.items():
+        across = sum(weight * no_load[node] for node, weight in site.voltage)
+        index, sign = site.current[0]
+        if "cr" in found and "ci" in found:
+            legs[index - first_leg] = complex(found["cr"], found["ci"]) / sign
+        elif "p" in found and abs(across) > 0.1:
+            legs[index - first_leg] = (
+                np.conj(complex(found["p"], found.get("q", 0)) / across) / sign
+            )
+
+    # An island that only its injections tie to ground needs some admittance in them. One that
+    # takes the currents back is far too small to matter elsewhere.
+    leak = scaled(np.full(len(legs), 1e-6), circuit.legs, np.ones(circuit.nodes))
+    loaded = circuit.solver(leak)(legs - leak @ no_load[: circuit.nodes])
+    drop = np.abs(loaded - no_load)[: circuit.nodes].max()
+    return no_load + (loaded - no_load) * min(1.0, _MAX_DROP_PU / max(drop, 1e-12))

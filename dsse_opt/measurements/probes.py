@@ -1,0 +1,173 @@
+"""Where a quantity sits in a network, as linear functions of its state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsse_opt.errors import InputError, suggestion, unknown_choice
+from dsse_opt.measurements import quantities
+from dsse_opt.measurements.quantities import CURRENTS, TOTAL, VOLTAGES
+from dsse_opt.network.arrays import Terms, one_row
+from dsse_opt.network.bases import nominal_ratio
+from dsse_opt.network.elements import NEUTRAL, Branch, Injection
+from dsse_opt.network.network import Network
+from dsse_opt.network.reduction import Reduction
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """A voltage and a current in per unit. The power there is `voltage * conj(current)`."""
+
+    voltage: Terms
+    current: Terms
+
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    """One quantity at one place. Only a total power has several sites, which add up.
+
+    `base` is one per unit in the quantity's default unit; angles are radians in per unit.
+    `buses` must survive a reduction for the probe to stay sparse.
+    """
+
+    quantity: str
+    sites: tuple[Site, ...]
+    base: float
+    buses: tuple[int, ...]
+
+    @property
+    def phasor(self) -> Terms:
+        """The voltage or the current that the quantity is a part of."""
+        site = self.sites[0]
+        return site.voltage if self.quantity in VOLTAGES else site.current
+
+    def on(self, reduction: Reduction) -> Probe:
+        """The same probe over a reduced state."""
+        sites = (Site(*map(reduction.terms, (s.voltage, s.current))) for s in self.sites)
+        return Probe(self.quantity, tuple(sites), self.base, self.buses)
+
+
+class DeadBusError(InputError):
+    """The place exists, but no source reaches it."""
+
+
+class Locator:
+    """Finds probes in one network, and remembers them."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self._assembly = network, network._assembly
+        self._places: dict[tuple[str, str, int | None, bool], Probe] = {}
+
+    def probe(self, element: str, quantity: str, phase: str, side: int | None = None) -> Probe:
+        """Raises `InputError` with the cause alone; the caller knows the file and row."""
+        if quantity not in quantities.QUANTITIES:
+            raise InputError(unknown_choice("quantity", quantity, quantities.QUANTITIES))
+        key = element.lower(), phase, side, quantity in VOLTAGES
+        if key not in self._places:
+            self._places[key] = self._place(*key)
+        place = self._places[key]
+        if phase == "total" and quantity not in quantities.POWERS:
+            raise InputError(f"phase 'total' goes with p and q, not with {quantity}")
+        return replace(place, quantity=quantity, base=self._base(quantity, place.base))
+
+    def nominal_pu(self, probe: Probe) -> float:
+        """The nominal voltage across a probe: √3 between two phases, and 1 to ground."""
+        ends = [self._assembly.no_load[node] for node, _ in probe.sites[0].voltage]
+        return float(nominal_ratio(*np.array([*ends, 0])[:2]))
+
+    def bus(self, element: str, side: int | None = None) -> int:
+        """The bus that is meant by a bus's name, or by one side of an element."""
+        kind, _, name = element.partition(".")
+        if kind == "bus" and name in self._assembly.bus_index:
+            sides = [name]
+        elif element in self.network._elements:
+            sides = [terminal.bus for terminal in self.network._elements[element].terminals]
+        elif element in self.network._disabled:
+            raise InputError(f"{element} is disabled in the network")
+        else:
+            known = [*self.network.elements, *(f"bus.{bus}" for bus in self.network.buses)]
+            raise InputError(f"unknown element {element!r}{suggestion(element, known)}")
+        if (side or 1) > len(sides):
+            raise InputError(f"{element} has no side {side}: it has {len(sides)}")
+        return self._assembly.bus_index[sides[(side or 1) - 1]]
+
+    def nodes(self, element: str, side: int | None = None) -> list[int]:
+        """The node numbers of a bus, or of one side of an element, without ground."""
+        bus = self.bus(element, side)
+        if element.startswith("bus."):
+            return list(self._assembly.nodes_of(bus))
+        nodes = self.network._elements[element].terminals[(side or 1) - 1].nodes
+        return [node for node in dict.fromkeys(nodes) if node]
+
+    def _base(self, quantity: str, base_v: float) -> float:
+        if quantity in quantities.ANGLES:
+            return 180 / np.pi
+        if quantity in VOLTAGES:
+            return base_v**2 if quantity == "w" else base_v
+        return self._assembly.base_va / (base_v if quantity in CURRENTS else 1e3)
+
+    def _place(self, element: str, phase: str, side: int | None, is_voltage: bool) -> Probe:
+        """A probe with no quantity yet, whose base is the bus's voltage."""
+        bus, own = self.bus(element, side), self.nodes(element, side)
+        if element.startswith("bus.") and not is_voltage:
+            raise InputError(f"{element} has only voltages: name a load, source or branch on it")
+        try:
+            nodes = quantities.parse_phase(phase)
+        except ValueError as cause:
+            raise InputError(str(cause)) from None
+        states = self._assembly.nodes_of(bus)
+        if nodes[1:] == (NEUTRAL,) and phase.endswith("n") and NEUTRAL not in own:
+            nodes = nodes[:1]  # a neutral that is not modelled is ground
+        residual = nodes == (NEUTRAL,) and NEUTRAL not in own and not is_voltage and bool(own)
+        for node in () if residual else nodes:
+            if node not in own:
+                raise InputError(
+                    f"{element} has no phase {phase!r}: its nodes are {', '.join(map(str, own))}"
+                    if own
+                    else f"side {side or 1} of {element} is ground"
+                )
+        if all(states[node] < 0 for node in (own if residual or nodes == TOTAL else nodes)):
+            raise DeadBusError(f"no source reaches {element}")
+
+        def across(pair: Iterable[int]) -> Terms:
+            ends = zip(pair, (1.0, -1.0), strict=False)
+            return tuple((states[node], sign) for node, sign in ends if states[node] >= 0)
+
+        buses: tuple[int, ...]
+        if is_voltage:
+            sites, buses = [Site(across(nodes), ())], (bus,)
+        else:
+            currents, buses = self._currents(element, side or 1)
+            if residual:
+                sites = [Site((), _negated_sum(currents.values()))]
+            elif nodes == TOTAL:
+                sites = [Site(across([node]), current) for node, current in currents.items()]
+            else:
+                sites = [Site(across(nodes), currents[nodes[0]])]
+        return Probe("", tuple(sites), float(self._assembly.bus_base_v[bus]), buses)
+
+    def _currents(self, name: str, side: int) -> tuple[dict[int, Terms], tuple[int, ...]]:
+        """The current at each node of one side, signed as readings are, and the buses it needs."""
+        assembly, element = self._assembly, self.network._elements[name]
+        ports = assembly.ports
+        draws = isinstance(element, Branch) or (
+            isinstance(element, Injection) and not element.produces
+        )
+        currents = {}
+        for port in ports.of(assembly.element_index[name]):
+            if ports.side[port] == side:
+                terms = one_row(ports.current, port)
+                number = int(assembly.node_number[ports.node[port]])
+                currents[number] = terms if draws else _negated_sum([terms])
+        return currents, tuple(assembly.bus_index[terminal.bus] for terminal in element.terminals)
+
+
+def _negated_sum(parts: Iterable[Terms]) -> Terms:
+    total: dict[int, complex] = {}
+    for part in parts:
+        for index, weight in part:
+            total[index] = total.get(index, 0) - weight
+    return tuple((index, weight) for index, weight in total.items() if abs(weight) > 1e-15)

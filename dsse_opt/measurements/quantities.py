@@ -1,0 +1,57 @@
+"""The quantities that a reading can hold, their units, and how a phase is written."""
+
+from __future__ import annotations
+
+import math
+import re
+from functools import lru_cache
+
+VOLTAGES = ("vm", "va", "vr", "vi", "w")
+POWERS = ("p", "q")
+CURRENTS = ("cm", "ca", "cr", "ci")
+QUANTITIES = VOLTAGES + POWERS + CURRENTS
+ANGLES = ("va", "ca")
+
+PER_UNIT = "pu"
+_VOLTS = {"v": 1.0, "kv": 1e3, PER_UNIT: math.nan}
+_AMPS = {"a": 1.0, "ka": 1e3, "ma": 1e-3}
+_DEGREES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "rad": 180 / math.pi}
+# Each unit as a multiple of the quantity's default, which is listed first.
+UNITS: dict[str, dict[str, float]] = {
+    **dict.fromkeys(("vm", "vr", "vi"), _VOLTS),
+    **dict.fromkeys(("cm", "cr", "ci"), _AMPS),
+    **dict.fromkeys(ANGLES, _DEGREES),
+    "w": {"v2": 1.0, "kv2": 1e6, PER_UNIT: math.nan},
+    "p": {"kw": 1.0, "w": 1e-3, "mw": 1e3},
+    "q": {"kvar": 1.0, "var": 1e-3, "mvar": 1e3},
+}
+
+TOTAL = ()
+_LETTERS = {"a": 1, "b": 2, "c": 3, "n": 4}
+_NODE = r"(?:l?(\d{1,6})(?:\.0+)?|([abcn]))"
+_PHASE = re.compile(rf"{_NODE}(?:\s*[-\u2010-\u2015\u2212]\s*{_NODE})?|([abcn])([abcn])")
+
+
+def unit_key(text: str) -> str:
+    """A unit as `UNITS` spells it."""
+    return re.sub(r"[\s.^]", "", text.lower()).replace("²", "2")
+
+
+@lru_cache(maxsize=1024)
+def parse_phase(text: str) -> tuple[int, ...]:
+    """One node, a pair, or `TOTAL`. Raises `ValueError` with the cause."""
+    if text == "total":
+        return TOTAL
+    found = _PHASE.fullmatch(text)
+    if not found:
+        is_date = re.search(r"jan|feb|mar|mär|apr|\d[-/.]\d+[-/.]\d", text)
+        hint = " (a spreadsheet may have made a date of a pair: write it as bc)" if is_date else ""
+        raise ValueError(
+            f"phase {text!r} is not a node (1, a), a pair (2-3, bc) or total{hint}"
+            if text
+            else "the phase is missing"
+        )
+    nodes = tuple(_LETTERS.get(part) or int(part) for part in found.groups() if part)
+    if nodes[0] == 0 or len(set(nodes)) < len(nodes):
+        raise ValueError(f"phase {text!r} must start from a node other than ground and its return")
+    return nodes[:1] if nodes[-1] == 0 else nodes

@@ -1,0 +1,184 @@
+"""The one place where a table of readings is validated."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.errors import MeasurementError, unknown_choice
+from dsse_opt.measurements import quantities
+from dsse_opt.measurements.numbers import parse_numbers
+from dsse_opt.network.arrays import Bools, Floats
+
+REQUIRED = ("element", "quantity", "phase", "value", "sigma")
+OPTIONAL = ("side", "unit", "time", "criterion", "distribution", "id")
+
+# A table read from a file has the file in its attrs, and line numbers in an index of this name.
+LINE = "line"
+
+
+def origin(table: pd.DataFrame) -> str:
+    return str(table.attrs.get("file", "readings")) if table.index.name == LINE else "readings"
+
+
+def where(table: pd.DataFrame, position: int) -> str:
+    """The file and row of a reading, for messages."""
+    return f"{origin(table)}, row {table.index[position]}"
+
+
+def reject(table: pd.DataFrame, position: int, cause: str) -> NoReturn:
+    raise MeasurementError(f"{where(table, position)}: {cause}") from None
+
+
+def validate(raw: pd.DataFrame, *, decimal: str | None = None) -> pd.DataFrame:
+    """A checked copy: tidy text, `value` and `sigma` as floats in the reading's own unit.
+
+    A reading with an empty value stays, with NaN. Raises `MeasurementError`.
+    """
+    if not isinstance(raw, pd.DataFrame):
+        raise MeasurementError(f"readings must be a DataFrame or a file, not {type(raw).__name__}")
+    if decimal not in (None, ".", ","):
+        raise MeasurementError(unknown_choice("decimal mark", decimal, ["'.'", "','"]))
+    table = _named(raw)
+    table = table[~_empty_rows(table)]
+    if table.empty:
+        raise MeasurementError(f"{origin(table)}: there are no readings")
+    columns = {name: _text(table[name]) for name in ("element", "quantity", "phase")}
+    columns |= {name: _text(table[name]) for name in ("side", "unit", "criterion") if name in table}
+    for name in {"quantity", "phase", "criterion"} & set(columns):
+        columns[name] = _mapped(columns[name], str.lower)
+    for position, keys in _distinct(columns, "element"):
+        if "." not in keys[0].strip("."):
+            reject(table, position, f"element {keys[0]!r} is not kind.name, such as bus.632")
+    for position, keys in _distinct(columns, "quantity", "phase", "unit", "side"):
+        try:
+            _check_words(*keys)
+        except ValueError as cause:
+            reject(table, position, str(cause))
+    value, sigma = _numbers(table, decimal)
+    return table.assign(**columns, value=value, sigma=sigma)
+
+
+def _named(raw: pd.DataFrame) -> pd.DataFrame:
+    """The table with its known columns under their own names."""
+    known = REQUIRED + OPTIONAL
+    keys = [str(name).strip().lower() for name in raw.columns]
+    names = [key if key in known else name for key, name in zip(keys, raw.columns, strict=True)]
+    for name in known:
+        if keys.count(name) > 1:
+            raise MeasurementError(f"{origin(raw)}: the column {name!r} appears twice")
+    if missing := [name for name in REQUIRED if name not in keys]:
+        raise MeasurementError(
+            f"{origin(raw)}: the column {missing[0]!r} is missing; "
+            f"readings need {', '.join(REQUIRED)}"
+        )
+    absent = [name for name in OPTIONAL if name not in keys]
+    for key in set(keys) - set(known):
+        if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85):
+            raise MeasurementError(
+                f"{origin(raw)}: is the column {key!r} meant to be {near[0]!r}? "
+                "Rename it, to that or to something else"
+            )
+    return raw.set_axis(names, axis="columns")
+
+
+def _empty_rows(table: pd.DataFrame) -> Bools:
+    empty = _text(table["element"]) == ""
+    for position in np.flatnonzero(empty):
+        empty[position] = not any(map(_cell, table.iloc[position]))
+    return empty
+
+
+def _cell(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell.strip()
+    if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
+        return ""
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+def _mapped(cells: Any, function: Callable[[Any], str]) -> np.ndarray:
+    """Apply a function once to each distinct cell, since long tables repeat a few."""
+    try:
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    except TypeError:  # an unhashable cell
+        codes, distinct = np.arange(len(cells)), cells
+    return np.array([function(cell) for cell in distinct], dtype=object)[codes]
+
+
+def _text(column: pd.Series) -> np.ndarray:
+    return _mapped(column.to_numpy(dtype=object), _cell)
+
+
+def _distinct(columns: dict[str, np.ndarray], *names: str) -> Iterator[tuple[int, list[str]]]:
+    """Each distinct combination of these columns, with the position where it first appears."""
+    key = np.zeros(len(columns["element"]), dtype=np.int64)
+    for name in filter(columns.__contains__, names):
+        codes, distinct = pd.factorize(columns[name])
+        key = pd.factorize(key * len(distinct) + codes)[0]
+    for position in np.unique(key, return_index=True)[1].tolist():
+        yield position, [columns[name][position] if name in columns else "" for name in names]
+
+
+def _check_words(quantity: str, phase: str, unit: str, side: str) -> None:
+    if quantity not in quantities.QUANTITIES:
+        raise ValueError(unknown_choice("quantity", quantity, quantities.QUANTITIES))
+    if quantities.parse_phase(phase) == quantities.TOTAL and quantity not in quantities.POWERS:
+        raise ValueError(f"phase 'total' goes with p and q, not with {quantity}")
+    if unit and quantities.unit_key(unit) not in quantities.UNITS[quantity]:
+        raise ValueError(unknown_choice(f"unit of {quantity}", unit, quantities.UNITS[quantity]))
+    if side and parse_side(side) is None:
+        raise ValueError(f"side {side!r} is not a whole number from 1")
+
+
+def parse_side(text: str) -> int | None:
+    whole = text.replace(",", ".").partition(".")
+    is_number = whole[0].isascii() and whole[0].isdecimal() and len(whole[0]) < 7
+    return (int(whole[0]) or None) if is_number and not whole[2].strip("0") else None
+
+
+def _numbers(table: pd.DataFrame, decimal: str | None) -> tuple[Floats, Floats]:
+    """Values and absolute sigmas. Cells that are numbers already have no decimal mark."""
+    rows = len(table)
+    if all(table[name].dtype.kind in "fiu" for name in ("value", "sigma")):
+        numbers = table[["value", "sigma"]].to_numpy(dtype=float, na_value=np.nan).T.ravel()
+        relative = np.zeros(rows, bool)
+    else:
+        cells = [*table["value"].to_numpy(dtype=object), *table["sigma"].to_numpy(dtype=object)]
+        ready = [type(cell) is not str and isinstance(cell, float | np.floating) for cell in cells]
+        texts = ["" if skip else _cell(cell) for cell, skip in zip(cells, ready, strict=True)]
+        relative = np.array([text.endswith("%") for text in texts[rows:]])
+        texts[rows:] = [text.removesuffix("%").rstrip() for text in texts[rows:]]
+
+        def fail(position: int, cause: str) -> NoReturn:
+            reject(table, position % rows, f"{'value' if position < rows else 'sigma'} {cause}")
+
+        numbers = parse_numbers(texts, fail, decimal=decimal)
+        numbers[ready] = [cell for cell, skip in zip(cells, ready, strict=True) if skip]
+    value, stated = numbers[:rows], numbers[rows:]
+    sigma = np.where(relative, stated / 100 * np.abs(value), stated)
+    present = ~np.isnan(value)
+    for bad, cause in (
+        (np.isinf(value), "the value is not a finite number"),
+        (np.isinf(stated), "sigma is not a finite number"),
+        (np.isnan(stated), "sigma is missing"),
+        (stated < 0, "sigma is negative; it must be above zero"),
+        (stated == 0, "sigma is zero; it must be above zero"),
+        (sigma == 0, "a relative sigma of a value of 0 is zero; give it in the value's unit"),
+    ):
+        for position in np.flatnonzero(bad & present).tolist():
+            reject(table, position, cause)
+    return value, sigma
+
+
+def missing_values(table: pd.DataFrame) -> list[str]:
+    """A warning that counts the readings whose value is empty, if there are any."""
+    empty = np.flatnonzero(table["value"].isna())
+    if len(empty) == len(table):
+        raise MeasurementError(f"{origin(table)}: every value is empty")
+    count = f"{len(empty)} of {len(table)} readings are missing and left out"
+    return [f"{where(table, position)}: the value is empty; {count}" for position in empty[:1]]
