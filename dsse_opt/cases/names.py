@@ -1,0 +1,24 @@
+"""The bundled cases by name, as the command line and study files give them."""
+
+from __future__ import annotations
+
+import re
+
+from dsse_opt.cases.baran_wu import baran_wu33
+from dsse_opt.cases.generated import lv_feeder
+from dsse_opt.cases.ieee import ieee13
+from dsse_opt.network.network import Network
+
+_FIXED = {"ieee13": ieee13, "baran-wu-33": baran_wu33}
+_GENERATED = re.compile(r"lv-([0-9]{1,12})(?:-([0-9]{1,12}))?")
+NAMES = "ieee13, baran-wu-33, lv-CUSTOMERS or lv-CUSTOMERS-SEED"
+
+
+def is_bundled(name: str) -> bool:
+    return name.lower() in _FIXED or bool(_GENERATED.fullmatch(name.lower()))
+
+
+def bundled(name: str) -> Network:
+    if found := _GENERATED.fullmatch(name.lower()):
+        return lv_feeder(int(found[1]), seed=int(found[2] or 0))
+    return _FIXED[name.lower()]()

@@ -1,0 +1,37 @@
+"""The `dsse-opt` command. Nothing heavy is imported until the arguments are understood."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from dsse_opt.cli.parser import parser
+from dsse_opt.errors import DsseWarning, InputError, SolveError
+
+BAD_INPUT, NO_SOLUTION, INTERRUPTED = 2, 3, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DsseWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return import_module(f"dsse_opt.cli.{arguments.command}").run(arguments) or 0
+        except (InputError, SolveError) as error:
+            print(f"dsse-opt: error: {error}", file=sys.stderr)
+            return NO_SOLUTION if isinstance(error, SolveError) else BAD_INPUT
+        except KeyboardInterrupt:
+            print("dsse-opt: interrupted", file=sys.stderr)
+            return INTERRUPTED
+        except BrokenPipeError:  # as with `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"dsse-opt: warning: {message}", file=sys.stderr)

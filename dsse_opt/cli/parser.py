@@ -1,0 +1,83 @@
+"""The command line's arguments."""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dsse_opt._version import __version__
+
+_NETWORK = "an OpenDSS master file, or a bundled case: ieee13, baran-wu-33, lv-CUSTOMERS"
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="dsse-opt",
+        description="State estimation for unbalanced distribution networks.",
+        epilog="Exit status: 0 solved, 2 bad input, 3 no solution.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"dsse-opt {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    command("demo", "estimate the IEEE 13-node feeder from simulated meters")
+    _simulate(command("simulate", "run a power flow and write what meters would read"))
+    _estimate(command("estimate", "estimate every voltage, flow and injection from readings"))
+    return top
+
+
+def _simulate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("network", metavar="NETWORK", help=_NETWORK)
+    add("--out", required=True, type=Path, metavar="DIR", help="folder for the readings and truth")
+    add(
+        "--meters",
+        nargs="+",
+        choices=["substation", "smart", "pmu"],
+        default=["substation", "smart"],
+        help="default: substation smart",
+    )
+    add("--seed", type=int, default=0, help="seed of the noise (default: 0)")
+    add("--no-noise", action="store_true", help="write exact readings")
+
+
+def _estimate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("network", metavar="NETWORK", help=_NETWORK)
+    add("readings", metavar="READINGS", nargs="?", type=Path, help="a CSV file of readings")
+    add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
+    _choice(command, "--formulation", "ivr", "power-flow equations")
+    _choice(command, "--criterion", "wls rwls wlav rwlav", "cost of a residual")
+    _choice(command, "--solver", "auto ipopt", "solver")
+    _choice(command, "--reference", "angles balanced single fixed none", "what is known of the EMF")
+    add(
+        "--solver-option",
+        action="append",
+        type=_option,
+        default=[],
+        metavar="NAME=VALUE",
+        help="passed to the solver; may be repeated",
+    )
+    add("--decimal", choices=".,", metavar="MARK", help="'.' or ',' if the numbers do not show it")
+
+
+def _choice(command: argparse.ArgumentParser, flag: str, words: str, text: str) -> None:
+    """An option whose default is the first of `words`."""
+    choices = words.split()
+    text = f"{text} (default: {choices[0]})"
+    command.add_argument(flag, type=str.lower, choices=choices, default=choices[0], help=text)
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not name or not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    for number in (int, float):
+        with suppress(ValueError):
+            return name, number(value)
+    return name, value

@@ -1,0 +1,23 @@
+"""`dsse-opt simulate`."""
+
+from __future__ import annotations
+
+import argparse
+
+from dsse_opt.cli.inputs import network_named
+from dsse_opt.io.output import staged, write_csv
+from dsse_opt.measurements.meters import METERS, simulate
+
+
+def run(arguments: argparse.Namespace) -> None:
+    simulation = simulate(
+        network_named(arguments.network),
+        [METERS[name]() for name in arguments.meters],
+        seed=arguments.seed,
+        noise=not arguments.no_noise,
+    )
+    with staged(arguments.out) as scratch:
+        write_csv(simulation.readings, scratch / "measurements.csv")
+        write_csv(simulation.truth.voltages, scratch / "true_voltages.csv")
+    print(f"{len(simulation.readings)} readings in {arguments.out / 'measurements.csv'}")
+    print(f"The true voltages in {arguments.out / 'true_voltages.csv'}")

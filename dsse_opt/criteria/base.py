@@ -1,0 +1,43 @@
+"""What a criterion is, and what it is told about each reading."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from dsse_opt.mappings.algebra import Expression, Workspace
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """One reading, as a criterion sees it.
+
+    `error` is the variable (h - z) / sigma, and `error.value` is where it starts.
+    """
+
+    error: Any
+    _workspace: Workspace
+
+    def variable(
+        self, *, start: float = 0.0, lower: float | None = None, upper: float | None = None
+    ) -> Any:
+        """A new variable."""
+        return self._workspace.variable(start=start, lower=lower, upper=upper)
+
+    def require(self, relation: Any) -> None:
+        """A new constraint, such as `rho >= term.error`."""
+        self._workspace.require(relation)
+
+
+class Criterion(ABC):
+    """The cost of one reading's error. The estimate minimises the sum over all readings."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def residual(self, term: Term) -> Expression:
+        """A smooth expression for the cost. It may add variables and constraints to `term`."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"

@@ -1,0 +1,77 @@
+"""What every formulation answers."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from typing import ClassVar, Self
+
+import pyomo.environ as pyo
+
+from dsse_opt.formulations.reference import add_emf
+from dsse_opt.mappings.algebra import Expression, Phasor, Workspace
+from dsse_opt.mappings.base import Mapping
+from dsse_opt.measurements.layout import Layout
+from dsse_opt.measurements.probes import Probe, Site
+from dsse_opt.network.arrays import Complexes, Terms
+from dsse_opt.network.circuit import Circuit
+
+
+class Formulation(ABC):
+    """The network's laws in one set of variables.
+
+    The estimator works on a copy that has `model`, `circuit`, `start`, `no_load`, `emf` and
+    `workspace` set, so one instance serves any number of problems.
+    """
+
+    name: ClassVar[str]
+    mappings: ClassVar[dict[str, Mapping]]
+
+    model: pyo.ConcreteModel
+    circuit: Circuit
+    start: Complexes
+    no_load: Complexes
+    emf: dict[int, Phasor]
+    workspace: Workspace
+
+    @abstractmethod
+    def variables(self) -> None:
+        """Add the variables, at the values that `start` gives them."""
+
+    @abstractmethod
+    def ohms_law(self) -> None:
+        """Add `incidence V = impedance J + emf`."""
+
+    @abstractmethod
+    def kirchhoffs_law(self) -> None:
+        """Add the balance at each node."""
+
+    @abstractmethod
+    def voltage(self, terms: Terms) -> Phasor:
+        """A linear function of the state that is a voltage."""
+
+    @abstractmethod
+    def current(self, terms: Terms) -> Phasor:
+        """A linear function of the state that is a current."""
+
+    def power(self, site: Site) -> Phasor:
+        """The complex power at a site."""
+        return self.voltage(site.voltage).times_conjugate(self.current(site.current))
+
+    @abstractmethod
+    def state(self) -> Complexes:
+        """The state that the variables' present values stand for."""
+
+    def _bound(self, model: pyo.ConcreteModel, layout: Layout, reference: str) -> Self:
+        bound = copy.copy(self)
+        bound.model, bound.circuit = model, layout.circuit
+        bound.start, bound.no_load = layout.start, layout.no_load
+        bound.emf = add_emf(model, layout.circuit, reference)
+        bound.workspace = Workspace(model, "mappings")
+        return bound
+
+    def _express(self, probe: Probe, resolution: float) -> Expression:
+        return self.mappings[probe.quantity].expression(self, probe, resolution)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"

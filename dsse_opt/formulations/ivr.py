@@ -1,0 +1,61 @@
+"""IVR: currents and voltages in rectangular form."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+import pyomo.environ as pyo
+
+from dsse_opt.formulations.base import Formulation
+from dsse_opt.mappings.algebra import Phasor, add_variables, combine
+from dsse_opt.mappings.base import Mapping
+from dsse_opt.mappings.conversions import Multiplication, Square
+from dsse_opt.network.arrays import Complexes, Terms, row_terms
+
+
+class IVR(Formulation):
+    """Voltages `vr, vi` at nodes and currents `cr, ci` on paths. Both laws are linear.
+
+        A V = Z J + E
+        Aᵀ J + Cᵀ L + Y V = 0
+
+    It holds every network, explicit neutrals included.
+    """
+
+    name = "ivr"
+    mappings: ClassVar[dict[str, Mapping]] = {
+        "vm": Square(),
+        **dict.fromkeys(("p", "q"), Multiplication()),
+    }
+
+    def variables(self) -> None:
+        volts, amps = np.split(self.start, [self.circuit.nodes])
+        self._real = add_variables(self.model, "vr", volts.real)
+        self._imaginary = add_variables(self.model, "vi", volts.imag)
+        self._real += add_variables(self.model, "cr", amps.real)
+        self._imaginary += add_variables(self.model, "ci", amps.imag)
+
+    def ohms_law(self) -> None:
+        rows = self.model.ohm = pyo.ConstraintList()
+        for index, terms in enumerate(row_terms(self.circuit.ohm)):
+            drop, emf = self.voltage(terms), self.emf.get(index, (0.0, 0.0))
+            rows.add(drop.re == emf[0])
+            rows.add(drop.im == emf[1])
+
+    def kirchhoffs_law(self) -> None:
+        rows = self.model.kirchhoff = pyo.ConstraintList()
+        for terms in row_terms(self.circuit.kirchhoff):
+            outflow = self.current(terms)
+            rows.add(outflow.re == 0.0)
+            rows.add(outflow.im == 0.0)
+
+    def voltage(self, terms: Terms) -> Phasor:
+        return combine(terms, self._real, self._imaginary)
+
+    def current(self, terms: Terms) -> Phasor:
+        return combine(terms, self._real, self._imaginary)
+
+    def state(self) -> Complexes:
+        parts = zip(self._real, self._imaginary, strict=True)
+        return np.array([complex(re.value, im.value) for re, im in parts])

@@ -1,0 +1,1 @@
+"""Mappings: a measured quantity in terms of a formulation's variables."""

@@ -1,0 +1,1 @@
+"""Pyomo model -> compiled problem -> solver. Nothing here knows of power systems."""
