@@ -1,7 +1,9 @@
 """The public names, which `dsse_opt` hands out."""
 
 from dsse_opt import cases
-from dsse_opt.criteria import RWLAV, RWLS, WLAV, WLS
+from dsse_opt.constraints.flow import CurrentBounds, FlowDirection, PowerBounds, PowerFactor
+from dsse_opt.constraints.voltage import VoltageBounds, VoltageDrop
+from dsse_opt.criteria import LAV, LS, MLE, RWLAV, RWLS, WLAV, WLS, Criterion, Huber, Term
 from dsse_opt.errors import (
     DsseError,
     DsseWarning,
@@ -11,11 +13,14 @@ from dsse_opt.errors import (
     SolveError,
 )
 from dsse_opt.estimator import Estimator
-from dsse_opt.formulations import IVR
+from dsse_opt.formulations import ACP, ACR, IVR, Formulation, LinDist3Flow
 from dsse_opt.io.networks import read_network
+from dsse_opt.io.profiles import Pseudo
 from dsse_opt.io.readings import read_measurements
+from dsse_opt.mappings.algebra import Phasor
 from dsse_opt.measurements.meters import PMUs, Simulation, SmartMeters, SubstationMeters, simulate
 from dsse_opt.network.builder import NetworkBuilder
+from dsse_opt.network.circuit import Circuit
 from dsse_opt.network.network import Network
 from dsse_opt.network.power_flow import power_flow
 from dsse_opt.network.state import State
@@ -23,27 +28,46 @@ from dsse_opt.problem import Problem
 from dsse_opt.result import Result
 
 __all__ = [
+    "ACP",
+    "ACR",
     "IVR",
+    "LAV",
+    "LS",
+    "MLE",
     "RWLAV",
     "RWLS",
     "WLAV",
     "WLS",
+    "Circuit",
+    "Criterion",
+    "CurrentBounds",
     "DsseError",
     "DsseWarning",
     "Estimator",
+    "FlowDirection",
+    "Formulation",
+    "Huber",
     "InputError",
+    "LinDist3Flow",
     "MeasurementError",
     "Network",
     "NetworkBuilder",
     "NetworkError",
     "PMUs",
+    "Phasor",
+    "PowerBounds",
+    "PowerFactor",
     "Problem",
+    "Pseudo",
     "Result",
     "Simulation",
     "SmartMeters",
     "SolveError",
     "State",
     "SubstationMeters",
+    "Term",
+    "VoltageBounds",
+    "VoltageDrop",
     "cases",
     "power_flow",
     "read_measurements",

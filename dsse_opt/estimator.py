@@ -8,39 +8,35 @@ subject to  Ohm's and Kirchhoff's laws        <- formulation
 
 from __future__ import annotations
 
-import os
-import time
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
-import pandas as pd
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from dsse_opt.criteria import CRITERIA, Criterion
+from dsse_opt.constraints.base import Constraint
+from dsse_opt.constraints.rows import LimitRows
+from dsse_opt.criteria import Criterion
 from dsse_opt.criteria.objective import add_objective
-from dsse_opt.errors import InputError, unknown_choice
-from dsse_opt.formulations import FORMULATIONS, Formulation
-from dsse_opt.io.readings import read_measurements
-from dsse_opt.mappings.errors import add_errors
-from dsse_opt.measurements.layout import lay_out
-from dsse_opt.measurements.observations import observe
-from dsse_opt.measurements.probes import Locator
+from dsse_opt.formulations import Formulation
+from dsse_opt.io.profiles import Pseudo
+from dsse_opt.mappings.errors import Errors
 from dsse_opt.network.network import Network
-from dsse_opt.network.reference import REFERENCES
-from dsse_opt.problem import Problem, Settings
+from dsse_opt.problem import Problem
 from dsse_opt.result import Result
-from dsse_opt.solvers import dispatch
-
-Readings: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
+from dsse_opt.settings import Readings, Settings, Task
 
 
 class Estimator:
     """Estimates the state of one network from any number of sets of readings.
 
-    `formulation` and `criterion` are blocks or their names. `reference` says what is known of
-    the sources' EMF. `solver_options` go to the solver as they are. With `reduce=False` every
-    bus stays in the model, which gives the same estimate more slowly.
+    formulation, criterion  blocks, or their names
+    constraints             blocks such as `VoltageBounds`, or functions of a `Problem` that
+                            return a Pyomo relation
+    pseudo                  True or a `Pseudo`, to stand in for meters that are missing
+    reference               what is known of the sources' EMF
+    solver, solver_options  a name or a Pyomo solver, and options that go to it as they are
+    reduce                  False keeps every bus in the model: the same estimate, more slowly
     """
 
     def __init__(
@@ -49,46 +45,48 @@ class Estimator:
         *,
         formulation: Formulation | str = "ivr",
         criterion: Criterion | str = "wls",
+        constraints: Iterable[Constraint | Callable[[Problem], Any]] = (),
+        pseudo: Pseudo | bool | None = None,
         reference: str = "angles",
         solver: Any = "auto",
         solver_options: Mapping[str, Any] | None = None,
         reduce: bool = True,
     ) -> None:
-        if not isinstance(network, Network):
-            raise InputError(f"expected a Network, as read_network gives, not {network!r}")
-        if str(reference).lower() not in REFERENCES:
-            raise InputError(unknown_choice("reference", reference, REFERENCES))
         self.network = network
-        self._locator, self._reduce = Locator(network), reduce
-        self._settings = Settings(
-            formulation=_block("formulation", formulation, Formulation, FORMULATIONS),
-            criterion=_block("criterion", criterion, Criterion, CRITERIA),
-            reference=reference.lower(),
-            solver=dispatch.check(solver),
-            solver_options=dict(solver_options or {}),
+        self._settings = Settings.checked(
+            network,
+            formulation=formulation,
+            criterion=criterion,
+            constraints=constraints,
+            pseudo=pseudo,
+            reference=reference,
+            solver=solver,
+            solver_options=solver_options,
+            reduce=reduce,
         )
 
-    def build(self, readings: Readings) -> Problem:
+    def build(self, readings: Readings = None) -> Problem:
         """Assemble the Pyomo model for these readings, without solving it."""
-        started, settings = time.perf_counter(), self._settings
         with PauseGC():
-            observations = observe(self._locator, read_measurements(readings))
-            layout = lay_out(self.network, observations, reduce=self._reduce)
+            return self._assemble(self._settings.prepare(readings))
 
-            model = pyo.ConcreteModel(self.network.name)
-            formulation = settings.formulation._bound(model, layout, settings.reference)
-            formulation.variables()
-            formulation.ohms_law()
-            formulation.kirchhoffs_law()
-            errors = add_errors(model, formulation._express, layout.probes, observations)
-            add_objective(model, settings.criterion, errors)
-
-        seconds = time.perf_counter() - started
-        return Problem(formulation, self._locator, observations, layout, settings, seconds)
-
-    def solve(self, readings: Readings) -> Result:
+    def solve(self, readings: Readings = None) -> Result:
         """Estimate the state. Raises `InputError` for bad input and `SolveError` on failure."""
         return self.build(readings).solve()
+
+    def _assemble(self, task: Task) -> Problem:
+        settings, layout, observations = task.settings, task.layout, task.observations
+        model = pyo.ConcreteModel(self.network.name)
+
+        formulation = settings.formulation._bound(model, layout, settings.reference)
+        formulation.variables()
+        formulation.ohms_law()
+        formulation.kirchhoffs_law()
+        errors = Errors(model, formulation._express, layout.probes, observations.snapshot)
+        add_objective(model, task.criteria, errors.variables, observations)
+        limits = LimitRows(model, formulation._express, layout, settings.limits)
+
+        return Problem(task, formulation, errors, limits)
 
     def __repr__(self) -> str:
         settings = self._settings
@@ -96,14 +94,3 @@ class Estimator:
             f"<Estimator of {self.network.name!r}: {settings.formulation!r}, "
             f"{settings.criterion!r}, reference {settings.reference!r}>"
         )
-
-
-def _block(what: str, choice: Any, base: type, known: Mapping[str, type]) -> Any:
-    """A block, from an instance, its class or its name."""
-    if isinstance(choice, str):
-        choice = known.get(choice.lower(), choice)
-    if isinstance(choice, type) and issubclass(choice, base):
-        choice = choice()
-    if not isinstance(choice, base):
-        raise InputError(unknown_choice(what, choice, known))
-    return choice

@@ -2,84 +2,88 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import pyomo.environ as pyo
 
-from dsse_opt.criteria import Criterion
-from dsse_opt.errors import InputError, warn
+from dsse_opt.constraints.rows import LimitRows
+from dsse_opt.errors import SolveError, warn
 from dsse_opt.formulations import Formulation
+from dsse_opt.mappings.base import Near
+from dsse_opt.mappings.errors import Errors
 from dsse_opt.measurements.function import MeasurementFunction
-from dsse_opt.measurements.layout import Layout
-from dsse_opt.measurements.observations import Observations
-from dsse_opt.measurements.probes import Locator
 from dsse_opt.result import Result, residual_table
+from dsse_opt.settings import Task
 from dsse_opt.solvers import dispatch
-
-
-@dataclass(frozen=True)
-class Settings:
-    """An estimator's checked options."""
-
-    formulation: Formulation
-    criterion: Criterion
-    reference: str
-    solver: Any
-    solver_options: dict[str, Any]
 
 
 class Problem:
     """What `Estimator.build` returns. `model` is an ordinary Pyomo `ConcreteModel`."""
 
     def __init__(
-        self,
-        formulation: Formulation,
-        locator: Locator,
-        observations: Observations,
-        layout: Layout,
-        settings: Settings,
-        build_s: float,
+        self, task: Task, formulation: Formulation, errors: Errors, limits: LimitRows
     ) -> None:
         self.model: pyo.ConcreteModel = formulation.model
-        self._formulation, self._locator, self._layout = formulation, locator, layout
-        self._observations, self._settings, self._build_s = observations, settings, build_s
+        self._task, self._formulation = task, formulation
+        self._errors, self._limits = errors, limits
+        self.model.rules = pyo.ConstraintList()
+        for rule in task.settings.rules:
+            found = rule(self)
+            for relation in found if isinstance(found, list | Iterator) else [found]:
+                if relation is not None:
+                    self.model.rules.add(relation)
+        self._build_s = time.perf_counter() - task.started
 
     def expression(
         self, element: str, quantity: str, phase: str | int, *, side: int | None = None
     ) -> Any:
         """A Pyomo expression for anything that a reading could hold, in its default unit."""
-        probe = self._locator.probe(element, quantity.lower(), str(phase).lower(), side)
-        if probe.quantity not in self._formulation.mappings:
-            raise InputError(f"{self._formulation.name} has no expression for {quantity}")
-        return probe.base * self._formulation._express(probe.on(self._layout.reduction), 1e-4)
+        layout, locator = self._task.layout, self._task.settings.locator
+        probe = locator.probe(element, quantity.lower(), str(phase).lower(), side)
+        probe = probe.on(layout.reduction)
+        start = MeasurementFunction([probe], len(layout.start))(layout.start)[0]
+        return probe.base * self._formulation._express(probe, Near.fixed(float(start)))
 
     def solve(self) -> Result:
         """Solve the model as it now stands. Raises `SolveError` unless the solver converges."""
-        settings, observations, layout = self._settings, self._observations, self._layout
-        run = dispatch.solve(self.model, settings.solver, settings.solver_options)
-        state = self._formulation.state()
-        estimates = MeasurementFunction(layout.probes, len(state))(state)
+        task, settings = self._task, self._task.settings
+        runs = [self._run()]
+        while self._limits.tighten(
+            state := task.layout.reduction.restore @ self._formulation.state()
+        ):
+            runs.append(self._run())
         summary = {
             "formulation": settings.formulation.name,
             "criterion": settings.criterion.name,
-            "solver": run.solver,
+            "solver": runs[-1].solver,
             "reference": settings.reference,
-            "objective": run.objective,
-            "iterations": run.iterations,
-            "readings": len(observations),
+            "objective": runs[-1].objective,
+            "iterations": runs[-1].iterations and sum(run.iterations or 0 for run in runs),
+            "readings": len(task.observations),
             "build_s": self._build_s,
-            "compile_s": run.compile_s,
-            "solve_s": run.solve_s,
-            "warnings": list(observations.warnings),
+            "compile_s": sum(run.compile_s for run in runs),
+            "solve_s": sum(run.solve_s for run in runs),
+            "warnings": list(task.warnings),
         }
-        for message in observations.warnings:
+        for message in task.warnings:
             warn(message)
-        residuals = residual_table(observations, estimates)
-        return Result(layout.network, layout.reduction.restore @ state, residuals, summary)
+        residuals = residual_table(task.observations, self._errors.values())
+        return Result(settings.network, state, residuals, summary)
+
+    def _run(self) -> dispatch.Run:
+        settings = self._task.settings
+        try:
+            return dispatch.solve(self.model, settings.solver, settings.solver_options)
+        except SolveError as error:
+            if error.status != "infeasible":
+                raise
+            message = f"the constraints are infeasible: no state meets them all. {error}"
+            raise SolveError(message, error.status) from None
 
     def __repr__(self) -> str:
         return (
-            f"<Problem of {self._layout.network.name!r}: {self.model.nvariables()} variables, "
-            f"{self.model.nconstraints()} constraints, {len(self._observations)} readings>"
+            f"<Problem of {self._task.settings.network.name!r}: {self.model.nvariables()} "
+            f"variables, {self.model.nconstraints()} constraints>"
         )

@@ -10,9 +10,7 @@ import pandas as pd
 
 from dsse_opt._version import __version__
 from dsse_opt.io.output import staged, write_csv, write_json
-from dsse_opt.measurements.function import wrapped
 from dsse_opt.measurements.observations import Observations
-from dsse_opt.measurements.quantities import ANGLES
 from dsse_opt.network.arrays import Complexes, Floats
 from dsse_opt.network.network import Network
 from dsse_opt.network.state import State
@@ -66,11 +64,10 @@ class Result(State):
         }
 
 
-def residual_table(observations: Observations, estimates: Floats) -> pd.DataFrame:
+def residual_table(observations: Observations, errors: Floats) -> pd.DataFrame:
     """The readings in their own order and units, with `estimate` and `residual = z - h`."""
-    residual = observations.value - estimates
-    is_angle = np.isin([probe.quantity for probe in observations.probes], ANGLES)
-    residual = np.where(is_angle, wrapped(residual), residual)
-    columns = np.full((2, len(observations.table)), np.nan)
-    columns[:, observations.rows] = observations.unit * [observations.value - residual, residual]
-    return observations.table.assign(estimate=columns[0], residual=columns[1])
+    table = observations.table
+    residual = np.full(len(table), np.nan)
+    residual[observations.rows] = -errors
+    residual *= table["sigma"].to_numpy()
+    return table.assign(estimate=table["value"] - residual, residual=residual)

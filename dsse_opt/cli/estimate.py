@@ -5,26 +5,33 @@ from __future__ import annotations
 import argparse
 
 from dsse_opt.cli.inputs import network_named
-from dsse_opt.errors import InputError
+from dsse_opt.constraints.voltage import VoltageBounds
 from dsse_opt.estimator import Estimator
+from dsse_opt.io.profiles import Pseudo
 from dsse_opt.io.readings import read_measurements
 
 
 def run(arguments: argparse.Namespace) -> None:
-    network = network_named(arguments.network)
-    if arguments.readings is None:
-        raise InputError(
-            f"{arguments.network} holds no readings: give a file of them, "
-            "or make one with `dsse-opt simulate`"
-        )
+    bounds = arguments.voltage_bounds
     estimator = Estimator(
-        network,
+        network_named(arguments.network),
         formulation=arguments.formulation,
         criterion=arguments.criterion,
+        constraints=[VoltageBounds(*bounds)] if bounds else [],
+        pseudo=_pseudo(arguments),
         reference=arguments.reference,
         solver=arguments.solver,
         solver_options=dict(arguments.solver_option),
     )
-    result = estimator.solve(read_measurements(arguments.readings, decimal=arguments.decimal))
+    readings = arguments.readings and read_measurements(
+        arguments.readings, decimal=arguments.decimal
+    )
+    result = estimator.solve(readings)
     result.save(arguments.out)
     print(f"{result}\nResults in {arguments.out}")
+
+
+def _pseudo(arguments: argparse.Namespace) -> Pseudo | None:
+    if arguments.pseudo_sigma is not None:
+        return Pseudo(relative=arguments.pseudo_sigma, profile=arguments.profile)
+    return Pseudo(profile=arguments.profile) if arguments.pseudo or arguments.profile else None

@@ -51,10 +51,20 @@ def _estimate(command: argparse.ArgumentParser) -> None:
     add("network", metavar="NETWORK", help=_NETWORK)
     add("readings", metavar="READINGS", nargs="?", type=Path, help="a CSV file of readings")
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
-    _choice(command, "--formulation", "ivr", "power-flow equations")
-    _choice(command, "--criterion", "wls rwls wlav rwlav", "cost of a residual")
-    _choice(command, "--solver", "auto ipopt", "solver")
+    _choice(command, "--formulation", "ivr acr acp lindist3flow", "power-flow equations")
+    _choice(command, "--criterion", "wls rwls wlav rwlav huber mle ls lav", "cost of a residual")
+    _choice(command, "--solver", "auto ipopt highs", "solver")
     _choice(command, "--reference", "angles balanced single fixed none", "what is known of the EMF")
+    add("--pseudo", action="store_true", help="use the file's loads where there is no meter")
+    add("--profile", type=Path, metavar="FILE", help="as --pseudo, with the powers in this table")
+    add("--pseudo-sigma", type=_percent, metavar="PERCENT", help="as --pseudo (default: 50)")
+    add(
+        "--voltage-bounds",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="keep every phase voltage between these, in per unit",
+    )
     add(
         "--solver-option",
         action="append",
@@ -71,6 +81,13 @@ def _choice(command: argparse.ArgumentParser, flag: str, words: str, text: str) 
     choices = words.split()
     text = f"{text} (default: {choices[0]})"
     command.add_argument(flag, type=str.lower, choices=choices, default=choices[0], help=text)
+
+
+def _percent(text: str) -> float:
+    try:
+        return float(text.removesuffix("%")) / 100
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a percentage") from None
 
 
 def _option(text: str) -> tuple[str, Any]:

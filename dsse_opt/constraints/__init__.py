@@ -1,0 +1,1 @@
+"""Constraints: bounds and other prior knowledge."""

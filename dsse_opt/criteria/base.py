@@ -13,11 +13,20 @@ from dsse_opt.mappings.algebra import Expression, Workspace
 class Term:
     """One reading, as a criterion sees it.
 
-    `error` is the variable (h - z) / sigma, and `error.value` is where it starts.
+    `error` is the variable (h - z) / sigma, which starts at zero. `value` (z) and `sigma` are
+    in the reading's own unit, and `distribution` is the text in its column of that name.
     """
 
     error: Any
+    value: float
+    sigma: float
+    distribution: str
     _workspace: Workspace
+
+    @property
+    def estimate(self) -> Expression:
+        """h, in the reading's own unit."""
+        return self.value + self.sigma * self.error
 
     def variable(
         self, *, start: float = 0.0, lower: float | None = None, upper: float | None = None
@@ -33,7 +42,7 @@ class Term:
 class Criterion(ABC):
     """The cost of one reading's error. The estimate minimises the sum over all readings."""
 
-    name: ClassVar[str]
+    name: ClassVar[str] = "custom"
 
     @abstractmethod
     def residual(self, term: Term) -> Expression:

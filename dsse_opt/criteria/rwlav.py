@@ -12,7 +12,7 @@ class RWLAV(Criterion):
     name = "rwlav"
 
     def residual(self, term: Term) -> Expression:
-        rho = term.variable(start=abs(term.error.value) + 1)
+        rho = term.variable(start=1)
         term.require(rho >= term.error)
         term.require(rho >= -term.error)
         return rho

@@ -12,6 +12,6 @@ class RWLS(Criterion):
     name = "rwls"
 
     def residual(self, term: Term) -> Expression:
-        rho = term.variable(start=term.error.value**2 + 1)
+        rho = term.variable(start=1)
         term.require(rho >= term.error**2)
         return rho

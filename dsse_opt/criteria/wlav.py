@@ -12,7 +12,7 @@ class WLAV(Criterion):
     name = "wlav"
 
     def residual(self, term: Term) -> Expression:
-        above = term.variable(start=max(term.error.value, 0) + 1, lower=0)
-        below = term.variable(start=max(-term.error.value, 0) + 1, lower=0)
+        above = term.variable(start=1, lower=0)
+        below = term.variable(start=1, lower=0)
         term.require(term.error == above - below)
         return above + below

@@ -1,6 +1,11 @@
 """Power-flow formulations: Ohm's and Kirchhoff's laws, each in its own variables."""
 
+from dsse_opt.formulations.acp import ACP
+from dsse_opt.formulations.acr import ACR
 from dsse_opt.formulations.base import Formulation
 from dsse_opt.formulations.ivr import IVR
+from dsse_opt.formulations.lindist3flow import LinDist3Flow
 
-FORMULATIONS: dict[str, type[Formulation]] = {block.name: block for block in (IVR,)}
+FORMULATIONS: dict[str, type[Formulation]] = {
+    block.name: block for block in (IVR, ACR, ACP, LinDist3Flow)
+}

@@ -8,13 +8,15 @@ from typing import ClassVar, Self
 
 import pyomo.environ as pyo
 
+from dsse_opt.errors import InputError
 from dsse_opt.formulations.reference import add_emf
 from dsse_opt.mappings.algebra import Expression, Phasor, Workspace
-from dsse_opt.mappings.base import Mapping
+from dsse_opt.mappings.base import Mapping, Near
 from dsse_opt.measurements.layout import Layout
 from dsse_opt.measurements.probes import Probe, Site
 from dsse_opt.network.arrays import Complexes, Terms
 from dsse_opt.network.circuit import Circuit
+from dsse_opt.network.network import Network
 
 
 class Formulation(ABC):
@@ -33,6 +35,9 @@ class Formulation(ABC):
     no_load: Complexes
     emf: dict[int, Phasor]
     workspace: Workspace
+
+    def _check(self, network: Network) -> None:  # noqa: B027
+        """Raise `InputError` if these equations cannot hold the network."""
 
     @abstractmethod
     def variables(self) -> None:
@@ -54,6 +59,10 @@ class Formulation(ABC):
     def current(self, terms: Terms) -> Phasor:
         """A linear function of the state that is a current."""
 
+    def voltage_squared(self, terms: Terms) -> Expression:
+        """The square of that voltage's magnitude."""
+        return self.voltage(terms).squared()
+
     def power(self, site: Site) -> Phasor:
         """The complex power at a site."""
         return self.voltage(site.voltage).times_conjugate(self.current(site.current))
@@ -70,8 +79,16 @@ class Formulation(ABC):
         bound.workspace = Workspace(model, "mappings")
         return bound
 
-    def _express(self, probe: Probe, resolution: float) -> Expression:
-        return self.mappings[probe.quantity].expression(self, probe, resolution)
+    def _express(self, probe: Probe, near: Near) -> Expression:
+        if probe.quantity not in self.mappings:
+            raise InputError(self._refusal(probe.quantity))
+        return self.mappings[probe.quantity].expression(self, probe, near)
+
+    def _refusal(self, quantity: str) -> str:
+        return (
+            f"{self.name} cannot take {quantity}, only {', '.join(self.mappings)}; "
+            "ivr takes every quantity"
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from dsse_opt.formulations.base import Formulation
 from dsse_opt.mappings.algebra import Phasor, add_variables, combine
 from dsse_opt.mappings.base import Mapping
-from dsse_opt.mappings.conversions import Multiplication, Square
+from dsse_opt.mappings.conversions import Multiplication, Native, Square, Tangent
 from dsse_opt.network.arrays import Complexes, Terms, row_terms
 
 
@@ -25,7 +25,9 @@ class IVR(Formulation):
 
     name = "ivr"
     mappings: ClassVar[dict[str, Mapping]] = {
-        "vm": Square(),
+        **dict.fromkeys(("vr", "vi", "cr", "ci"), Native()),
+        **dict.fromkeys(("vm", "w", "cm"), Square()),
+        **dict.fromkeys(("va", "ca"), Tangent()),
         **dict.fromkeys(("p", "q"), Multiplication()),
     }
 

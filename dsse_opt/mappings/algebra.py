@@ -6,7 +6,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr.numeric_expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    ProductExpression,
+    SumExpression,
+)
 
 Expression: TypeAlias = Any  # a Pyomo expression, a variable or a number
 
@@ -64,6 +69,19 @@ def combine(
     return Phasor(LinearExpression(re), LinearExpression(im))
 
 
+def weighted(parts: Iterable[tuple[complex, Phasor]]) -> Phasor:
+    """The sum of `weight * phasor`, for phasors that are any expressions."""
+    re, im = [], []
+    for weight, phasor in parts:
+        if along := weight.real:
+            re.append(ProductExpression((along, phasor.re)))
+            im.append(ProductExpression((along, phasor.im)))
+        if across := weight.imag:
+            re.append(ProductExpression((-across, phasor.im)))
+            im.append(ProductExpression((across, phasor.re)))
+    return Phasor(SumExpression(re), SumExpression(im)) if re else Phasor(0.0, 0.0)
+
+
 def add_variables(block: pyo.Block, name: str, start: Iterable[float]) -> list[Any]:
     """An indexed variable with these starting values, as a plain list for fast look-up."""
     values = [float(value) for value in start]
@@ -94,5 +112,5 @@ class Workspace:
         return variable
 
     def require(self, relation: Any) -> None:
-        """A new constraint, such as `x >= y`."""
+        """A new constraint, such as `x >= y` or `(lower, x, upper)`."""
         self.block.rows.add(relation)

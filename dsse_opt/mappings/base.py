@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 from dsse_opt.mappings.algebra import Expression, Phasor, Workspace
@@ -18,9 +20,27 @@ class Space(Protocol):
 
     def voltage(self, terms: Terms) -> Phasor: ...
 
+    def voltage_squared(self, terms: Terms) -> Expression: ...
+
     def current(self, terms: Terms) -> Phasor: ...
 
     def power(self, site: Site) -> Phasor: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Near:
+    """Where a quantity is expected to be, in per unit.
+
+    `resolution` is the smallest change that matters. `at(f)` is `f(expected value)` as a
+    coefficient, which follows the reading when another snapshot replaces it.
+    """
+
+    resolution: float
+    at: Callable[[Callable[[float], float]], Expression]
+
+    @classmethod
+    def fixed(cls, value: float, resolution: float = 1e-4) -> Near:
+        return cls(resolution, lambda function: function(value))
 
 
 class Mapping(ABC):
@@ -29,8 +49,8 @@ class Mapping(ABC):
     symbol: ClassVar[str]
 
     @abstractmethod
-    def expression(self, space: Space, probe: Probe, resolution: float) -> Expression:
-        """The probe's per-unit value. `resolution` is the smallest change in it that matters."""
+    def expression(self, space: Space, probe: Probe, near: Near) -> Expression:
+        """The probe's value in per unit."""
 
 
 def at_start(space: Space, terms: Terms) -> complex:

@@ -1,38 +1,56 @@
-"""Tie each reading to the model: `sigma * error = h(variables) - value`."""
+"""Tie each reading to the model: `sigma * error = h(variables) - measured`."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from dsse_opt.mappings.algebra import Expression, add_variables
-from dsse_opt.measurements.observations import Observations
+from dsse_opt.mappings.base import Near
+from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.measurements.probes import Probe
 
+Express = Callable[[Probe, Near], Expression]
 
-def add_errors(
-    model: pyo.ConcreteModel,
-    express: Callable[[Probe, float], Expression],
-    probes: Sequence[Probe],
-    observations: Observations,
-) -> list[Any]:
-    """Add `error`, in sigmas, with the mutable parameters `measured` and `sigma`, in per unit.
+
+class Errors:
+    """Adds `model.error`, in sigmas, and the mutable parameters `measured` and `sigma`.
 
     A variable for the scaled error keeps the objective's Hessian constant and near one,
     however far the readings' weights differ.
     """
-    readings = range(len(probes))
-    values, sigmas = observations.value.tolist(), observations.sigma.tolist()
-    model.measured = pyo.Param(readings, initialize=values, mutable=True)
-    model.sigma = pyo.Param(readings, initialize=sigmas, mutable=True)
-    errors = add_variables(model, "error", np.zeros(len(probes)))
-    rows = model.readings = pyo.ConstraintList()
-    expressions: dict[Probe, Expression] = {}
-    for index, probe in enumerate(probes):
-        if probe not in expressions:
-            expressions[probe] = express(probe, sigmas[index])
-        rows.add(expressions[probe] - model.sigma[index] * errors[index] == model.measured[index])
-    return errors
+
+    def __init__(
+        self, model: pyo.ConcreteModel, express: Express, probes: Sequence[Probe], now: Snapshot
+    ) -> None:
+        readings = range(len(probes))
+        model.measured = pyo.Param(readings, initialize=now.value.tolist(), mutable=True)
+        model.sigma = pyo.Param(readings, initialize=now.sigma.tolist(), mutable=True)
+        model.derived = pyo.Param(pyo.NonNegativeIntegers, mutable=True)
+        self._model, self._now = model, now
+        self._derived: list[tuple[str, int, Callable[[float], float]]] = []
+        self.variables: list[Any] = add_variables(model, "error", np.zeros(len(probes)))
+        rows = model.readings = pyo.ConstraintList()
+        for index, (probe, error) in enumerate(zip(probes, self.variables, strict=True)):
+            near = Near(float(now.sigma[index]), partial(self._derive, "value", index))
+            quantity = express(probe, near)
+            if not math.isnan(now.direction[index]):
+                across = express(probe.as_quantity(f"{probe.quantity[0]}i"), near)
+                cos, sin = (self._derive("direction", index, f) for f in (math.cos, math.sin))
+                quantity = cos * quantity + sin * across
+            rows.add(quantity - model.sigma[index] * error == model.measured[index])
+
+    def _derive(self, source: str, index: int, function: Callable[[float], float]) -> Any:
+        """A parameter that is a function of one reading's value or direction."""
+        key = len(self._derived)
+        self._derived.append((source, index, function))
+        self._model.derived[key] = function(float(getattr(self._now, source)[index]))
+        return self._model.derived[key]
+
+    def values(self) -> np.ndarray:
+        return np.array([variable.value for variable in self.variables])

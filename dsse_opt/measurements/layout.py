@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dsse_opt.measurements.observations import Observations
+from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.probes import Probe, Site
 from dsse_opt.network import reduction as reducing
-from dsse_opt.network.arrays import Complexes, Floats, scaled
+from dsse_opt.network.arrays import Complexes, scaled
 from dsse_opt.network.circuit import Circuit
 from dsse_opt.network.network import Network
 
@@ -42,7 +43,7 @@ def lay_out(
     reduction = reducing.reduce(assembly.circuit, buses)
     probes = [probe.on(reduction) for probe in observations.probes]
     no_load = reduction.reduced(assembly.no_load)
-    start = _start(reduction.circuit, no_load, network._nominal_legs, probes, observations.value)
+    start = _start(reduction.circuit, no_load, network._nominal_legs, probes, observations.snapshot)
     return Layout(network, reduction, probes, no_load, start)
 
 
@@ -51,7 +52,7 @@ def _start(
     no_load: Complexes,
     nominal_legs: Complexes,
     probes: Sequence[Probe],
-    values: Floats,
+    now: Snapshot,
 ) -> Complexes:
     """The no-load state plus the linear effect of a guess at each injection's current.
 
@@ -60,11 +61,15 @@ def _start(
     """
     first_leg = circuit.nodes + circuit.series
     metered: dict[Site, dict[str, float]] = {}
-    for probe, value in zip(probes, values.tolist(), strict=True):
+    for probe, value, angle in zip(probes, now.value.tolist(), now.direction.tolist(), strict=True):
         site = probe.sites[0]
         on_one_leg = len(site.current) == 1 and site.current[0][0] >= first_leg
         if on_one_leg and len(probe.sites) == 1 and probe.quantity in ("p", "q", "cr", "ci"):
-            metered.setdefault(site, {})[probe.quantity] = value
+            found = metered.setdefault(site, {})
+            if math.isnan(angle):
+                found[probe.quantity] = value
+            elif value:
+                found |= {"cr": value * math.cos(angle), "ci": value * math.sin(angle)}
     legs = nominal_legs.copy()
     for site, found in metered.items():
         across = sum(weight * no_load[node] for node, weight in site.voltage)

@@ -13,7 +13,6 @@ import pandas as pd
 from dsse_opt.errors import InputError
 from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.measurements.probes import DeadBusError, Locator
-from dsse_opt.network.elements import Injection
 from dsse_opt.network.network import Network
 from dsse_opt.network.power_flow import power_flow
 from dsse_opt.network.state import State
@@ -66,7 +65,7 @@ class SmartMeters(_PowerMeters):
 
     def _channels(self, locator: Locator) -> Iterator[Channel]:
         every = [injection.name for injection in locator.network._injections]
-        for element in every if self.elements is None else _names(self.elements):
+        for element in every if self.elements is None else locator.matching(self.elements):
             yield from self._read(locator, element, self.all_phases)
 
 
@@ -95,7 +94,7 @@ class PMUs(Meters):
     def _channels(self, locator: Locator) -> Iterator[Channel]:
         network = locator.network
         every = [*(s.name for s in network._sources), *(i.name for i in network._injections)]
-        for element in every if self.elements is None else _names(self.elements):
+        for element in every if self.elements is None else locator.matching(self.elements):
             bus, phases = _connection(locator, element)
             for phase in phases:
                 yield Channel(bus, "vm", phase, self.relative, self.vm_floor_v)
@@ -157,14 +156,5 @@ def simulate(
     return Simulation(readings, truth)
 
 
-def _names(elements: Sequence[str]) -> list[str]:
-    return [name.lower() for name in ([elements] if isinstance(elements, str) else elements)]
-
-
 def _connection(locator: Locator, element: str) -> tuple[str, list[str]]:
-    """An element's bus, and its phases: each conductor against the one that returns."""
-    bus = f"bus.{locator.network._buses[locator.bus(element)].name}"
-    item = locator.network._elements.get(element)
-    if isinstance(item, Injection) and item.return_node:
-        return bus, [f"{node}-{item.return_node}" for node in item.feed_nodes]
-    return bus, [str(node) for node in locator.nodes(element)]
+    return f"bus.{locator.network._buses[locator.bus(element)].name}", locator.phases(element)

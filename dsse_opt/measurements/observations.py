@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,7 +16,19 @@ from dsse_opt.errors import InputError, MeasurementError
 from dsse_opt.measurements import quantities
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.probes import DeadBusError, Locator, Probe
-from dsse_opt.network.arrays import Floats, Ints
+from dsse_opt.network.arrays import Bools, Floats, Ints, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The numbers of one moment, in per unit. The last axis runs over the probes.
+
+    Where `direction` is not NaN, the value is the part of a phasor along that angle.
+    """
+
+    value: Floats
+    sigma: Floats
+    direction: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +39,37 @@ class Observations:
     rows: Ints  # positions in the table
     probes: list[Probe]
     unit: Floats  # one per unit, in the reading's own unit
-    value: Floats
-    sigma: Floats
+    pairs: Ints  # one row for each PMU phasor: which entry is its magnitude, and which its angle
     warnings: list[str]
+
+    @cached_property
+    def snapshot(self) -> Snapshot:
+        value, sigma = (self.table[name].to_numpy()[self.rows] for name in ("value", "sigma"))
+        return self.in_per_unit(value, sigma)
+
+    def in_per_unit(self, value: Floats, sigma: Floats) -> Snapshot:
+        """Readings in their own units, as the model takes them.
+
+        A PMU's magnitude and angle become the parts of the phasor along and across the measured
+        direction. Unlike its real and imaginary parts, those two have independent errors.
+        """
+        value, sigma = value / self.unit, sigma / self.unit
+        direction = np.full_like(value, np.nan)
+        magnitude, angle = self.pairs.T
+        direction[..., magnitude] = value[..., angle]
+        direction[..., angle] = value[..., angle] + np.pi / 2
+        sigma[..., angle] *= np.hypot(value[..., magnitude], sigma[..., magnitude])
+        value[..., angle] *= 0
+        return Snapshot(value, sigma, direction)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def column(self, name: str) -> list[object]:
+    def reject(self, index: int, cause: str) -> NoReturn:
+        """Raise an error that names the file and row of one of them."""
+        tables.reject(self.table, self.rows[index], cause)
+
+    def column(self, name: str) -> list[Any]:
         """An optional column of the table, with "" where it is absent."""
         if name not in self.table:
             return [""] * len(self)
@@ -43,7 +82,7 @@ def observe(locator: Locator, table: pd.DataFrame) -> Observations:
     blank = [""] * len(table)
     names = ("element", "quantity", "phase", "side", "unit")
     cells = zip(*(table[name].tolist() if name in table else blank for name in names), strict=True)
-    value, sigma = table["value"].to_numpy(), table["sigma"].to_numpy()
+    value = table["value"].to_numpy()
     rows, probes, units, dead = [], [], [], []
     for position, (element, quantity, phase, side, unit) in enumerate(cells):
         try:
@@ -63,8 +102,27 @@ def observe(locator: Locator, table: pd.DataFrame) -> Observations:
         warnings.append(f"{dead[0]}; {len(dead)} readings on dead buses are left out")
     if not rows:
         raise MeasurementError(f"{tables.origin(table)}: no reading is on a bus with a voltage")
-    used, unit = np.array(rows), np.array(units)
-    return Observations(table, used, probes, unit, value[used] / unit, sigma[used] / unit, warnings)
+    skewed = table["distribution"].to_numpy()[rows] != "" if "distribution" in table else None
+    pairs = _pair_phasors(probes, skewed)
+    return Observations(table, np.array(rows), probes, np.array(units), pairs, warnings)
+
+
+def _pair_phasors(probes: list[Probe], excluded: Bools | None) -> Ints:
+    """Match magnitudes with angles of the same phasor, and make both of them real parts."""
+    waiting: dict[tuple[str, Terms], list[int]] = defaultdict(list)
+    pairs = []
+    for index, probe in enumerate(probes):
+        kind, part = probe.quantity[0], probe.quantity[1:]
+        if part not in ("m", "a") or (excluded is not None and excluded[index]):
+            continue
+        if partners := waiting[kind + ("a" if part == "m" else "m"), probe.phasor]:
+            pair = partners.pop(0), index
+            pairs.append(pair if part == "a" else pair[::-1])
+        else:
+            waiting[probe.quantity, probe.phasor].append(index)
+    for index in chain.from_iterable(pairs):
+        probes[index] = probes[index].as_quantity(f"{probes[index].quantity[0]}r")
+    return np.array(pairs, dtype=np.intp).reshape(-1, 2)
 
 
 def _per_unit(locator: Locator, probe: Probe, unit: str) -> float:

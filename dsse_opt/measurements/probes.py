@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import fnmatch
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,6 +45,10 @@ class Probe:
         site = self.sites[0]
         return site.voltage if self.quantity in VOLTAGES else site.current
 
+    def as_quantity(self, quantity: str) -> Probe:
+        """Another quantity of the same phasor, in per unit."""
+        return Probe(quantity, self.sites, self.base, self.buses)
+
     def on(self, reduction: Reduction) -> Probe:
         """The same probe over a reduced state."""
         sites = (Site(*map(reduction.terms, (s.voltage, s.current))) for s in self.sites)
@@ -71,7 +76,7 @@ class Locator:
         place = self._places[key]
         if phase == "total" and quantity not in quantities.POWERS:
             raise InputError(f"phase 'total' goes with p and q, not with {quantity}")
-        return replace(place, quantity=quantity, base=self._base(quantity, place.base))
+        return Probe(quantity, place.sites, self._base(quantity, place.base), place.buses)
 
     def nominal_pu(self, probe: Probe) -> float:
         """The nominal voltage across a probe: √3 between two phases, and 1 to ground."""
@@ -101,6 +106,28 @@ class Locator:
             return list(self._assembly.nodes_of(bus))
         nodes = self.network._elements[element].terminals[(side or 1) - 1].nodes
         return [node for node in dict.fromkeys(nodes) if node]
+
+    def phases(self, element: str, side: int | None = None) -> list[str]:
+        """The phases that a meter takes: each conductor, against the one that returns."""
+        item = self.network._elements.get(element)
+        if isinstance(item, Injection) and item.return_node:
+            return [f"{node}-{item.return_node}" for node in item.feed_nodes]
+        return [str(node) for node in self.nodes(element, side)]
+
+    def matching(self, patterns: str | Iterable[str]) -> list[str]:
+        """The buses and elements with these names, in which `*` and `?` stand for anything."""
+        found = []
+        for pattern in map(str.lower, [patterns] if isinstance(patterns, str) else patterns):
+            if "*" not in pattern and "?" not in pattern:
+                self.bus(pattern)
+                found.append(pattern)
+                continue
+            buses = [f"bus.{bus}" for bus in self.network.buses]
+            names = buses if pattern.startswith("bus.") else self.network.elements
+            if not (matches := fnmatch.filter(names, pattern.replace("[", "[[]"))):
+                raise InputError(f"no element matches {pattern!r}")
+            found += matches
+        return list(dict.fromkeys(found))
 
     def _base(self, quantity: str, base_v: float) -> float:
         if quantity in quantities.ANGLES:

@@ -16,6 +16,7 @@ from dsse_opt.network.arrays import Bools, Floats
 
 REQUIRED = ("element", "quantity", "phase", "value", "sigma")
 OPTIONAL = ("side", "unit", "time", "criterion", "distribution", "id")
+_WORDS = ("side", "unit", "criterion", "distribution")
 
 # A table read from a file has the file in its attrs, and line numbers in an index of this name.
 LINE = "line"
@@ -47,9 +48,9 @@ def validate(raw: pd.DataFrame, *, decimal: str | None = None) -> pd.DataFrame:
     table = table[~_empty_rows(table)]
     if table.empty:
         raise MeasurementError(f"{origin(table)}: there are no readings")
-    columns = {name: _text(table[name]) for name in ("element", "quantity", "phase")}
-    columns |= {name: _text(table[name]) for name in ("side", "unit", "criterion") if name in table}
-    for name in {"quantity", "phase", "criterion"} & set(columns):
+    columns = {name: as_text(table[name]) for name in ("element", "quantity", "phase")}
+    columns |= {name: as_text(table[name]) for name in _WORDS if name in table}
+    for name in {"quantity", "phase", "criterion", "distribution"} & set(columns):
         columns[name] = _mapped(columns[name], str.lower)
     for position, keys in _distinct(columns, "element"):
         if "." not in keys[0].strip("."):
@@ -60,6 +61,9 @@ def validate(raw: pd.DataFrame, *, decimal: str | None = None) -> pd.DataFrame:
         except ValueError as cause:
             reject(table, position, str(cause))
     value, sigma = _numbers(table, decimal)
+    for position in np.flatnonzero(value < -5 * sigma).tolist():
+        if (quantity := columns["quantity"][position]) in ("vm", "cm", "w"):
+            reject(table, position, f"{quantity} is a magnitude and cannot be {value[position]:g}")
     return table.assign(**columns, value=value, sigma=sigma)
 
 
@@ -87,7 +91,7 @@ def _named(raw: pd.DataFrame) -> pd.DataFrame:
 
 
 def _empty_rows(table: pd.DataFrame) -> Bools:
-    empty = _text(table["element"]) == ""
+    empty = as_text(table["element"]) == ""
     for position in np.flatnonzero(empty):
         empty[position] = not any(map(_cell, table.iloc[position]))
     return empty
@@ -110,7 +114,7 @@ def _mapped(cells: Any, function: Callable[[Any], str]) -> np.ndarray:
     return np.array([function(cell) for cell in distinct], dtype=object)[codes]
 
 
-def _text(column: pd.Series) -> np.ndarray:
+def as_text(column: pd.Series) -> np.ndarray:
     return _mapped(column.to_numpy(dtype=object), _cell)
 
 

@@ -133,6 +133,22 @@ class Circuit:
 
         return solve
 
+    def flat_voltages(self, no_load: Complexes) -> Complexes:
+        """The node voltages nearest to `no_load` that drive no current through any series path.
+
+        They differ from it by what the shunts draw. A shunt in impedance form is left aside.
+        """
+        ends = sparse.coo_array(self.incidence)
+        first = self.node_bus[self.incidence.indices[self.incidence.indptr[:-1]]]
+        onward = np.bincount(ends.row, self.node_bus[ends.col] != first[ends.row], self.series) > 0
+        rows = np.flatnonzero(onward | (self.emf != 0))
+        incidence = self.incidence[rows]
+        gram = incidence @ incidence.T + 1e-14 * sparse.eye_array(len(rows))
+        factors, volts = splu(sparse.csc_array(gram, dtype=complex)), no_load
+        for _ in range(2):  # the second pass removes the first one's rounding
+            volts = volts - incidence.T @ factors.solve(incidence @ volts - self.emf[rows])
+        return volts
+
     def rescaled(self, node_v: Floats, power_va: float) -> tuple[Circuit, Floats]:
         """This circuit on new bases, and the base of each entry of its state."""
         path_v = row_peaks(scaled(np.ones(self.paths.shape[0]), self.paths, node_v))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +10,11 @@ import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import NDArray
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
-from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from dsse_opt.errors import InputError
-from dsse_opt.solvers.nonlinear import NonlinearTerms
-
-Vector = NDArray[Any]
+from dsse_opt.solvers.coefficients import Coefficients, Vector
+from dsse_opt.solvers.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -45,72 +43,53 @@ class CompiledProblem:
     """
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
+        self._cached: tuple[Vector, Vector] | None = None
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise InputError(f"the model needs one active objective, not {len(objectives)}")
-        self.variables: list[Any] = []
-        self._column_of: dict[int, int] = {}
-        self.nonlinear = NonlinearTerms(self.column)
+        terms = Terms()
         with PauseGC():
             self.rows = list(model.component_data_objects(pyo.Constraint, active=True))
-            bounded = [row.to_bounded_expression(evaluate_bounds=True) for row in self.rows]
-            goal = objectives[0].expr if objectives[0].is_minimizing() else -objectives[0].expr
-            self._collect([body for _, body, _ in bounded] + [goal])
-        self.row_lower = _numbers([lower for lower, _, _ in bounded], -np.inf)
-        self.row_upper = _numbers([upper for _, _, upper in bounded], np.inf)
+            lower, upper = [], []
+            for index, row in enumerate(self.rows):
+                low, body, high = row.to_bounded_expression()
+                terms.add(index, body)
+                lower.append(-np.inf if low is None else low)
+                upper.append(np.inf if high is None else high)
+            goal = objectives[0]
+            terms.add(len(self.rows), goal.expr, 1.0 if goal.is_minimizing() else -1.0)
+            terms.nonlinear.finish()
+        self.variables, self.nonlinear = terms.variables, terms.nonlinear
         for variable in self.variables:
-            if not variable.is_continuous():
+            if variable.domain is not pyo.Reals and not variable.is_continuous():
                 raise InputError(f"{variable.name} is not continuous: pass a solver that takes it")
         bounds = [variable.bounds for variable in self.variables]
-        self.lower = _numbers([lower for lower, _ in bounds], -np.inf)
-        self.upper = _numbers([upper for _, upper in bounds], np.inf)
+        self.lower = _numbers([low for low, _ in bounds], -np.inf)
+        self.upper = _numbers([high for _, high in bounds], np.inf)
         self.start = _numbers([variable.value for variable in self.variables], 0.0)
+
+        (self._constant_row,), constant = _split(terms.constant, 1)
+        (self._linear_row, self._column), linear = _split(terms.linear, 2)
+        (self._row, self._left, self._right), quadratic = _split(terms.quadratic, 3)
+        self._coefficients = constant, linear, quadratic, Coefficients(lower), Coefficients(upper)
+        self._constant, self._linear, self._weight, self.row_lower, self.row_upper = (
+            coefficients.values for coefficients in self._coefficients
+        )
         self._lay_out()
 
-    def column(self, variable: Any) -> int:
-        """A variable's index in `x`."""
-        index = self._column_of.get(id(variable))
-        if index is None:
-            index = self._column_of[id(variable)] = len(self.variables)
-            self.variables.append(variable)
-        return index
-
-    def _collect(self, bodies: list[Any]) -> None:
-        constants, counts, columns, weights, products = [], [], [], [], []
-        column = self.column
-        for row, body in enumerate(bodies):
-            if _is_plain_sum(body):  # most rows, and Pyomo's general analysis is much slower
-                constants.append(0.0)
-                counts.append(len(body.args))
-                columns += [column(term.args[1]) for term in body.args]
-                weights += [term.args[0] for term in body.args]
-                continue
-            parts = generate_standard_repn(body, quadratic=True)
-            constants.append(parts.constant)
-            counts.append(len(parts.linear_vars))
-            columns += map(column, parts.linear_vars)
-            weights += parts.linear_coefs
-            for pair, weight in zip(parts.quadratic_vars, parts.quadratic_coefs, strict=True):
-                products.append((row, column(pair[0]), column(pair[1]), weight))
-            if parts.nonlinear_expr is not None:
-                self.nonlinear.add(row, parts.nonlinear_expr)
-        self.nonlinear.finish()
-        self._constant = np.array(constants, dtype=float)
-        self._linear = sparse.csr_array(
-            (np.array(weights, dtype=float), columns, np.cumsum([0, *counts])),
-            shape=(len(bodies), len(self.variables)),
-        )
-        table = np.array(products, dtype=float).reshape(-1, 4).T
-        self._row, self._left, self._right = table[:3].astype(np.intp)
-        self._weight = table[3]
+    def refresh(self) -> None:
+        """Take the present values of the model's mutable parameters."""
+        for coefficients in self._coefficients:
+            coefficients.refresh()
+        self.nonlinear.refresh()
+        self._cached = None
 
     def _lay_out(self) -> None:
-        linear, width = self._linear, max(len(self.variables), 1)
-        linear_rows = np.repeat(np.arange(linear.shape[0]), np.diff(linear.indptr))
+        width = max(len(self.variables), 1)
         rows, columns = self.nonlinear.jacobian_positions()
         self._first = _Pattern.of(
-            [linear_rows, self._row, self._row, *rows],
-            [linear.indices, self._left, self._right, *columns],
+            [self._linear_row, self._row, self._row, *rows],
+            [self._column, self._left, self._right, *columns],
             width,
         )
         self._split = int(np.searchsorted(self._first.rows, len(self.rows)))
@@ -120,7 +99,6 @@ class CompiledProblem:
             [np.minimum(self._left, self._right), *columns],
             width,
         )
-        self._cached: tuple[Vector, Vector] | None = None
 
     @property
     def curved_rows(self) -> NDArray[np.bool_]:
@@ -128,6 +106,11 @@ class CompiledProblem:
         curved = np.zeros(len(self.rows) + 1, bool)
         curved[self._row] = curved[self.nonlinear.rows()] = True
         return curved
+
+    def first_curved(self) -> str:
+        """The name of a row that is not linear, for messages."""
+        row = int(self.curved_rows.argmax())
+        return self.rows[row].name if row < len(self.rows) else "the objective"
 
     @property
     def kind(self) -> str:
@@ -138,9 +121,13 @@ class CompiledProblem:
         return "QP" if curved[-1] else "LP"
 
     def _values(self, x: Vector) -> Vector:
-        values = self._constant + self._linear @ x
-        products = self._weight * x[self._left] * x[self._right]
-        values += np.bincount(self._row, products, len(values))
+        values = np.zeros(len(self.rows) + 1)
+        for rows, entries in (
+            (self._constant_row, self._constant),
+            (self._linear_row, self._linear * x[self._column]),
+            (self._row, self._weight * x[self._left] * x[self._right]),
+        ):
+            values += np.bincount(rows, entries, len(values))
         self.nonlinear.add_values(x, values)
         return values
 
@@ -148,7 +135,7 @@ class CompiledProblem:
         # Solvers ask for the gradient and the Jacobian at the same point, one after the other.
         if self._cached is None or not np.array_equal(x, self._cached[0]):
             products = [self._weight * x[self._right], self._weight * x[self._left]]
-            entries = [self._linear.data, *products, *self.nonlinear.jacobian(x)]
+            entries = [self._linear, *products, *self.nonlinear.jacobian(x)]
             self._cached = x.copy(), self._first.add(entries)
         return self._cached[1]
 
@@ -188,14 +175,10 @@ class CompiledProblem:
             variable.set_value(value, skip_validation=True)
 
 
-def _is_plain_sum(body: Any) -> bool:
-    """Whether this is a sum of floats times free variables, and nothing else."""
-    return type(body) is LinearExpression and all(
-        type(term) is MonomialTermExpression
-        and type(term.args[0]) is float
-        and not term.args[1].fixed
-        for term in body.args
-    )
+def _split(entries: Sequence[tuple[Any, ...]], indices: int) -> tuple[Vector, Coefficients]:
+    """Tuples of indices and a coefficient, as arrays."""
+    *columns, weights = zip(*entries, strict=True) if entries else [()] * (indices + 1)
+    return np.array(columns, dtype=np.intp), Coefficients(weights)
 
 
 def _numbers(values: list[Any], default: float) -> Vector:

@@ -7,18 +7,16 @@ differentiates each shape once, and one mapped call evaluates all terms that sha
 from __future__ import annotations
 
 import operator
+from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from pyomo.core.expr import numeric_expr, value
 from pyomo.core.expr.numvalue import native_numeric_types
 
 from dsse_opt.errors import InputError
-
-Vector = NDArray[np.float64]
-Indices = NDArray[np.intp]
+from dsse_opt.solvers.coefficients import Coefficients, Vector
 
 _BINARY = {"prod": operator.mul, "mon": operator.mul, "div": operator.truediv, "pow": operator.pow}
 _FUNCTIONS = frozenset(
@@ -27,37 +25,47 @@ _FUNCTIONS = frozenset(
 _NUMBER = "number"
 
 
+@dataclass
+class _Found:
+    """The terms that have one shape, and each use of one of them in a row."""
+
+    columns: list[list[int]] = field(default_factory=list)
+    numbers: list[Any] = field(default_factory=list)
+    uses: list[tuple[int, int, Any]] = field(default_factory=list)  # row, term, factor
+
+
 class NonlinearTerms:
     """The nonlinear parts of numbered rows. `column` gives a variable's index in `x`."""
 
     def __init__(self, column: Callable[[Any], int]) -> None:
         self._column = column
-        self._found: dict[tuple[Any, ...], list[tuple[int, list[int], list[float]]]] = {}
+        self._found: dict[tuple[Any, ...], _Found] = defaultdict(_Found)
+        self._seen: dict[int, tuple[_Found, int, Any]] = {}  # the last item keeps the id alive
         self._shapes: list[_Shape] = []
 
-    def add(self, row: int, expression: Any, factor: float = 1.0) -> None:
-        """Split an expression into the terms of its outermost sums."""
-        kind = type(expression)
-        if kind is numeric_expr.SumExpression:
-            for term in expression.args:
-                self.add(row, term, factor)
-        elif kind is numeric_expr.NegationExpression:
-            self.add(row, expression.args[0], -factor)
-        elif kind is numeric_expr.ProductExpression and _is_number(expression.args[0]):
-            self.add(row, expression.args[1], factor * value(expression.args[0]))
-        else:
+    def knows(self, expression: Any) -> bool:
+        return id(expression) in self._seen
+
+    def add(self, row: int, expression: Any, factor: Any) -> None:
+        """Add `factor * expression` to a row. An expression that rows share is evaluated once."""
+        if not self.knows(expression):
             shape: list[Any] = []
             columns: list[int] = []
-            numbers = [factor]
+            numbers: list[Any] = []
             self._walk(expression, shape, columns, numbers)
-            self._found.setdefault(tuple(shape), []).append((row, columns, numbers))
+            found = self._found[tuple(shape)]
+            self._seen[id(expression)] = found, len(found.columns), expression
+            found.columns.append(columns)
+            found.numbers += numbers
+        found, term, _ = self._seen[id(expression)]
+        found.uses.append((row, term, factor))
 
-    def _walk(self, node: Any, shape: list[Any], columns: list[int], numbers: list[float]) -> None:
+    def _walk(self, node: Any, shape: list[Any], columns: list[int], numbers: list[Any]) -> None:
         """Write a term in postfix, with its variables and numbers taken out."""
-        if _is_number(node) or (node.is_variable_type() and node.fixed):
+        if is_number(node) or ((is_variable := node.is_variable_type()) and node.fixed):
             shape.append(_NUMBER)
-            numbers.append(value(node))
-        elif node.is_variable_type():
+            numbers.append(node)
+        elif is_variable:
             column = self._column(node)
             if column not in columns:
                 columns.append(column)
@@ -66,9 +74,9 @@ class NonlinearTerms:
             self._walk(node.expr, shape, columns, numbers)
         else:
             name, arguments = node.getname(), node.args
-            if name == "pow" and _is_number(arguments[1]):  # a known exponent needs no logarithm
+            if name == "pow" and type(arguments[1]) in native_numeric_types:
                 self._walk(arguments[0], shape, columns, numbers)
-                shape.append(("power", float(value(arguments[1]))))
+                shape.append(("power", float(arguments[1])))  # x² is then smooth at x ≤ 0
                 return
             if name not in _BINARY and name not in _FUNCTIONS and name not in ("sum", "neg"):
                 raise InputError(f"{name} is not a smooth function, in {str(node)[:100]}")
@@ -77,55 +85,63 @@ class NonlinearTerms:
             shape.append((name, len(arguments)))
 
     def finish(self) -> None:
-        self._shapes = [_Shape(shape, terms) for shape, terms in self._found.items()]
-        self._found = {}
+        self._shapes = [_Shape(shape, found) for shape, found in self._found.items()]
+        self._found, self._seen = {}, {}
 
-    def rows(self) -> Indices:
+    def refresh(self) -> None:
+        for shape in self._shapes:
+            shape.numbers.refresh()
+            shape.factors.refresh()
+
+    def rows(self) -> Vector:
         return np.concatenate([np.zeros(0, np.intp), *(shape.rows for shape in self._shapes)])
 
-    def jacobian_positions(self) -> tuple[list[Indices], list[Indices]]:
+    def jacobian_positions(self) -> tuple[list[Vector], list[Vector]]:
         rows = [np.repeat(shape.rows, shape.columns.shape[1]) for shape in self._shapes]
-        return rows, [shape.columns.ravel() for shape in self._shapes]
+        return rows, [shape.columns[shape.terms].ravel() for shape in self._shapes]
 
-    def hessian_positions(self) -> tuple[list[Indices], list[Indices]]:
+    def hessian_positions(self) -> tuple[list[Vector], list[Vector]]:
         pairs = [[s.columns[:, index].ravel() for index in s.triangle] for s in self._shapes]
         return [np.maximum(*pair) for pair in pairs], [np.minimum(*pair) for pair in pairs]
 
     def add_values(self, x: Vector, values: Vector) -> None:
         for shape in self._shapes:
-            values += np.bincount(shape.rows, shape.evaluate(0, x).ravel(), len(values))
+            values += np.bincount(shape.rows, shape.used(0, x), len(values))
 
     def jacobian(self, x: Vector) -> list[Vector]:
-        return [shape.evaluate(1, x).ravel() for shape in self._shapes]
+        return [shape.used(1, x) for shape in self._shapes]
 
-    def hessian(self, x: Vector, factors: Vector) -> list[Vector]:
-        return [(s.evaluate(2, x) * factors[s.rows, None]).ravel() for s in self._shapes]
+    def hessian(self, x: Vector, row_factors: Vector) -> list[Vector]:
+        entries = []
+        for shape in self._shapes:
+            weights = np.bincount(shape.terms, row_factors[shape.rows] * shape.factors.values)
+            entries.append((shape.evaluate(2, x) * weights[:, None]).ravel())
+        return entries
 
 
 class _Shape:
     """All terms with one formula."""
 
-    def __init__(
-        self, shape: tuple[Any, ...], terms: list[tuple[int, list[int], list[float]]]
-    ) -> None:
+    def __init__(self, shape: tuple[Any, ...], found: _Found) -> None:
         import casadi
 
-        rows, columns, numbers = zip(*terms, strict=True)
-        self.rows, self.columns = np.array(rows, np.intp), np.array(columns, np.intp)
-        self._numbers, self._x = np.array(numbers, float), np.zeros(self.columns.shape)
-        x = casadi.SX.sym("x", self.columns.shape[1])
-        p = casadi.SX.sym("p", self._numbers.shape[1])
-        formula = p[0] * _formula(shape, casadi.vertsplit(x), casadi.vertsplit(p)[1:], casadi)
-        hessian, gradient = casadi.hessian(formula, x)
+        rows, terms, factors = zip(*found.uses, strict=True)
+        self.rows, self.terms = np.array(rows, np.intp), np.array(terms, np.intp)
+        self.factors, self.numbers = Coefficients(factors), Coefficients(found.numbers)
+        self.columns = np.array(found.columns, np.intp)
+        self._x = np.zeros(self.columns.shape)
+        x, p = casadi.SX.sym("x", self.columns.shape[1]), casadi.SX.sym("p", shape.count(_NUMBER))
+        formula = _formula(shape, x.nonzeros(), p.nonzeros(), casadi)
+        hessian, gradient = casadi.hessian(casadi.cse(formula), x)
         lower = casadi.tril(hessian)
         self.triangle = [np.array(index, np.intp) for index in lower.sparsity().get_triplet()]
         self._calls = []
         for output in (casadi.densify(formula), casadi.densify(gradient), lower):
-            function = casadi.Function("term", [x, p], [output]).map(len(rows))
-            result = np.zeros((len(rows), output.nnz()))
+            function = casadi.Function("term", [x, p], [output]).map(len(self.columns))
+            result = np.zeros((len(self.columns), output.nnz()))
             buffer, call = function.buffer()
             buffer.set_arg(0, self._x.data)
-            buffer.set_arg(1, self._numbers.data)
+            buffer.set_arg(1, self.numbers.values.data)
             buffer.set_res(0, result.data)
             self._calls.append((call, result, buffer))
 
@@ -136,8 +152,12 @@ class _Shape:
         call()
         return result
 
+    def used(self, order: int, x: Vector) -> Vector:
+        """The same for each use of a term, times its factor."""
+        return (self.evaluate(order, x)[self.terms] * self.factors.values[:, None]).ravel()
 
-def _is_number(node: Any) -> bool:
+
+def is_number(node: Any) -> bool:
     return type(node) in native_numeric_types or not node.is_potentially_variable()
 
 

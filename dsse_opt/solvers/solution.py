@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dsse_opt.solvers.compiled import Vector
+from dsse_opt.solvers.coefficients import Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,61 @@
+"""What a constraint is: a set of limits on things that could be measured."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from dsse_opt.errors import InputError
+from dsse_opt.measurements.probes import DeadBusError, Locator, Probe
+from dsse_opt.network.arrays import Complexes
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`lower ≤ Σ weight * probe ≤ upper`, in per unit. None is no bound."""
+
+    terms: Sequence[tuple[float, Probe]]
+    lower: float | None
+    upper: float | None
+
+
+class Constraint(ABC):
+    """Something that is known besides the readings."""
+
+    @abstractmethod
+    def _limits(self, locator: Locator) -> Iterator[Limit]:
+        """The limits, whose buses the reduction will keep."""
+
+    def _everywhere(self, locator: Locator, buses: Collection[int]) -> Iterator[Limit]:
+        """Limits that hold at every bus, for these buses only."""
+        return iter(())
+
+    def _broken_at(self, locator: Locator, state: Complexes) -> set[int]:
+        """The buses at which this full state breaks the limits of `_everywhere`."""
+        return set()
+
+
+def check_range(what: str, lower: float | None, upper: float | None) -> None:
+    for bound in (lower, upper):
+        if bound is not None and (isinstance(bound, str) or math.isnan(bound)):
+            raise InputError(f"{what}: {bound!r} is not a number")
+    if lower is not None and upper is not None and lower > upper:
+        raise InputError(f"{what}: the lower bound {lower} is above the upper bound {upper}")
+
+
+def probes_on(
+    locator: Locator,
+    patterns: str | Iterable[str],
+    quantities: Sequence[str],
+    phase: str | int | None,
+    side: int | None,
+) -> Iterator[list[Probe]]:
+    """These quantities on one phase, or on each, of every live element that matches."""
+    for element in locator.matching(patterns):
+        for each in locator.phases(element, side) if phase is None else [str(phase).lower()]:
+            try:
+                yield [locator.probe(element, quantity, each, side) for quantity in quantities]
+            except DeadBusError:
+                continue

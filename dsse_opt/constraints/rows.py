@@ -1,0 +1,68 @@
+"""Put the constraints' limits into a model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import pyomo.environ as pyo
+
+from dsse_opt.constraints.base import Constraint, Limit
+from dsse_opt.errors import SolveError
+from dsse_opt.mappings.algebra import Workspace
+from dsse_opt.mappings.base import Near
+from dsse_opt.mappings.errors import Express
+from dsse_opt.measurements.layout import Layout
+from dsse_opt.measurements.probes import Locator
+from dsse_opt.network.arrays import Complexes
+
+
+class Limits:
+    """The limits of some constraints in one network."""
+
+    def __init__(self, constraints: Sequence[Constraint], locator: Locator) -> None:
+        self.constraints, self.locator = constraints, locator
+        self.named = [limit for item in constraints for limit in item._limits(locator)]
+        self.buses = {bus for item in self.named for _, probe in item.terms for bus in probe.buses}
+
+
+class LimitRows:
+    """Adds the block `model.limits`.
+
+    A bound on all buses goes on those that the reduction keeps anyway. The buses in between
+    rarely break it, and get their rows only when a solution does.
+    """
+
+    def __init__(
+        self, model: pyo.ConcreteModel, express: Express, layout: Layout, limits: Limits
+    ) -> None:
+        self._workspace = Workspace(model, "limits")
+        self._express, self._layout, self._limits = express, layout, limits
+        self._covered: set[int] = set()
+        self._add(limits.named)
+        self._cover(set(layout.circuit.node_bus.tolist()))
+
+    def tighten(self, state: Complexes) -> bool:
+        """Add the rows that this full state breaks. Returns whether there were any."""
+        limits = self._limits
+        broken = set().union(*(c._broken_at(limits.locator, state) for c in limits.constraints))
+        return self._cover(broken - self._covered)
+
+    def _cover(self, buses: set[int]) -> bool:
+        for constraint in self._limits.constraints:
+            self._add(constraint._everywhere(self._limits.locator, buses))
+        self._covered |= buses
+        return bool(buses)
+
+    def _add(self, limits: Iterable[Limit]) -> None:
+        for limit in limits:
+            if limit.lower is None and limit.upper is None:
+                continue
+            terms = [(weight, probe.on(self._layout.reduction)) for weight, probe in limit.terms]
+            body = sum(weight * self._express(probe, Near.fixed(1.0)) for weight, probe in terms)
+            if pyo.is_fixed(body):  # such as the power through an open switch
+                if not (limit.lower or 0) - 1e-6 <= pyo.value(body) <= (limit.upper or 0) + 1e-6:
+                    raise SolveError("a limit is on a flow that is always zero", "infeasible")
+            elif limit.lower == limit.upper:
+                self._workspace.require(body == limit.lower)
+            else:
+                self._workspace.require((limit.lower, body, limit.upper))

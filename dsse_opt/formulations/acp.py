@@ -1,0 +1,87 @@
+"""ACP: powers, and voltages in polar form."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+import pyomo.environ as pyo
+
+from dsse_opt.formulations.power import PowerFormulation
+from dsse_opt.mappings import conversions
+from dsse_opt.mappings.algebra import Expression, Phasor, add_variables
+from dsse_opt.mappings.base import Mapping, Near, Space
+from dsse_opt.measurements.probes import Probe
+from dsse_opt.network.arrays import Complexes, Terms
+
+
+class Polar(Mapping):
+    """A node's magnitude and angle are variables. A pair's come from its rectangular parts."""
+
+    symbol = "N"
+
+    def expression(self, space: Space, probe: Probe, near: Near) -> Expression:
+        assert isinstance(space, ACP)
+        node, is_angle = space._plain_node(probe.phasor), probe.quantity == "va"
+        if node is None:
+            general = conversions.Tangent() if is_angle else conversions.Square()
+            return general.expression(space, probe, near)
+        if not is_angle:
+            return space._vm[node]
+        start = space._va[node].value
+        return space._va[node] + near.at(lambda z: math.tau * round((z - start) / math.tau))
+
+
+class ACP(PowerFormulation):
+    """Voltages `vm, va` at nodes and powers `p, q` on paths. With V = vm exp(j va):
+
+        A V = Z conj(S / V) + E
+        Σ S + V conj(Y V) = 0        at each node
+
+    Exact, for networks with no explicit neutral.
+    """
+
+    name = "acp"
+    mappings: ClassVar[dict[str, Mapping]] = {
+        **dict.fromkeys(("vm", "va"), Polar()),
+        **dict.fromkeys(("p", "q"), conversions.Native()),
+        **dict.fromkeys(("vr", "vi"), conversions.Projection()),
+        **dict.fromkeys(("cr", "ci"), conversions.Fraction()),
+        "w": conversions.Square(),
+        "cm": conversions.SquareFraction(),
+        "ca": conversions.Tangent(),
+    }
+
+    def _voltage_variables(self, volts: Complexes) -> None:
+        self._vm = add_variables(self.model, "vm", np.abs(volts))
+        self._va = add_variables(self.model, "va", np.angle(volts))
+
+    def voltage_squared(self, terms: Terms) -> Expression:
+        node = self._plain_node(terms)
+        return super().voltage_squared(terms) if node is None else self._vm[node] ** 2
+
+    def _plain_node(self, terms: Terms) -> int | None:
+        """The node whose voltage this is, if it is just one node's."""
+        return terms[0][0] if len(terms) == 1 and terms[0][1] == 1 else None
+
+    def _node_voltage(self, node: int) -> Phasor:
+        return conversions.Projection.voltage(self._vm[node], self._va[node])
+
+    def _path_current(self, power: Phasor, node: int) -> Phasor:
+        return conversions.Fraction.current(power, self._vm[node], self._va[node])
+
+    def _moved(self, power: Phasor, start: int, end: int) -> Phasor:
+        angle, ratio = self._va[end] - self._va[start], self._vm[end] / self._vm[start]
+        turned = power.times(Phasor(pyo.cos(angle), pyo.sin(angle)))
+        return Phasor(ratio * turned.re, ratio * turned.im)
+
+    def _product(self, first: int, second: int) -> Phasor:
+        if first == second:
+            return Phasor(self._vm[first] ** 2, 0.0)
+        size, angle = self._vm[first] * self._vm[second], self._va[first] - self._va[second]
+        return conversions.Projection.voltage(size, angle)
+
+    def _volts(self) -> Complexes:
+        magnitude, angle = (np.array([v.value for v in part]) for part in (self._vm, self._va))
+        return magnitude * np.exp(1j * angle)

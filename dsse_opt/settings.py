@@ -1,0 +1,140 @@
+"""An estimator's checked options, and one set of readings made ready for them."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from dsse_opt.constraints.base import Constraint
+from dsse_opt.constraints.rows import Limits
+from dsse_opt.criteria import CRITERIA, MLE, Criterion
+from dsse_opt.criteria.objective import criteria_of
+from dsse_opt.errors import InputError, unknown_choice
+from dsse_opt.formulations import FORMULATIONS, Formulation
+from dsse_opt.io.profiles import Pseudo
+from dsse_opt.io.readings import read_measurements
+from dsse_opt.measurements.layout import Layout, lay_out
+from dsse_opt.measurements.observations import Observations, observe
+from dsse_opt.measurements.probes import Locator
+from dsse_opt.measurements.pseudo import with_pseudo
+from dsse_opt.network.network import Network
+from dsse_opt.network.reference import REFERENCES
+from dsse_opt.solvers import dispatch
+
+Readings: TypeAlias = "pd.DataFrame | str | os.PathLike[str] | None"
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Readings that are located, checked and laid out on the reduced network."""
+
+    settings: Settings
+    observations: Observations
+    layout: Layout
+    criteria: list[Criterion]
+    warnings: list[str]
+    started: float
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    locator: Locator
+    formulation: Formulation
+    criterion: Criterion
+    limits: Limits
+    rules: list[Callable[[Any], Any]]  # the constraints that are the user's own functions
+    pseudo: pd.DataFrame | None
+    reference: str
+    solver: Any
+    solver_options: dict[str, Any]
+    reduce: bool
+
+    @classmethod
+    def checked(
+        cls,
+        network: Network,
+        *,
+        formulation: Formulation | str,
+        criterion: Criterion | str,
+        constraints: Iterable[Any],
+        pseudo: Pseudo | bool | None,
+        reference: str,
+        solver: Any,
+        solver_options: Mapping[str, Any] | None,
+        reduce: bool,
+    ) -> Settings:
+        if not isinstance(network, Network):
+            raise InputError(f"expected a Network, as read_network gives, not {network!r}")
+        if str(reference).lower() not in REFERENCES:
+            raise InputError(unknown_choice("reference", reference, REFERENCES))
+        if not isinstance(pseudo, Pseudo | bool | None):
+            raise InputError(f"pseudo must be True or a Pseudo, not {type(pseudo).__name__}")
+        constraints = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+        rules = [item for item in constraints if not isinstance(item, Constraint)]
+        for rule in rules:
+            if isinstance(rule, type) or not callable(rule):
+                raise InputError(f"{rule!r} is not a constraint or a function of a problem")
+        locator = Locator(network)
+        block = _block("formulation", formulation, Formulation, FORMULATIONS)
+        block._check(network)
+        pseudo = Pseudo() if pseudo is True else pseudo
+        return cls(
+            locator=locator,
+            formulation=block,
+            criterion=_block("criterion", criterion, Criterion, CRITERIA),
+            limits=Limits([item for item in constraints if isinstance(item, Constraint)], locator),
+            rules=rules,
+            pseudo=pseudo._readings(network) if pseudo else None,
+            reference=reference.lower(),
+            solver=dispatch.check(solver),
+            solver_options=dict(solver_options or {}),
+            reduce=reduce,
+        )
+
+    @property
+    def network(self) -> Network:
+        return self.locator.network
+
+    def prepare(self, readings: Readings) -> Task:
+        started = time.perf_counter()
+        table = None if readings is None else read_measurements(readings)
+        if self.pseudo is not None:
+            table = with_pseudo(table, self.pseudo)
+        if table is None:
+            raise InputError(
+                f"{self.network.name} holds no readings: give some, or use pseudo-measurements"
+            )
+        observations = observe(self.locator, table)
+        for index, quantity in enumerate(observations.column("quantity")):
+            if quantity not in self.formulation.mappings:
+                observations.reject(index, self.formulation._refusal(quantity))
+        criteria = criteria_of(observations, self.criterion)
+        layout = lay_out(self.network, observations, reduce=self.reduce, keep=self.limits.buses)
+        warnings = [*observations.warnings, *_unused_distributions(observations, criteria)]
+        return Task(self, observations, layout, criteria, warnings, started)
+
+
+def _unused_distributions(observations: Observations, criteria: list[Criterion]) -> list[str]:
+    """Only `mle` reads them, and a criterion of the user's might."""
+    blind = tuple(block for block in CRITERIA.values() if block is not MLE)
+    unused = sum(
+        name not in ("", "normal") and type(criterion) in blind
+        for name, criterion in zip(observations.column("distribution"), criteria, strict=True)
+    )
+    return [f"{unused} readings name a distribution, which only mle uses"] if unused else []
+
+
+def _block(what: str, choice: Any, base: type, known: Mapping[str, type]) -> Any:
+    """A block, from an instance, its class or its name."""
+    if isinstance(choice, str):
+        choice = known.get(choice.lower(), choice)
+    if isinstance(choice, type) and issubclass(choice, base):
+        choice = choice()
+    if not isinstance(choice, base):
+        raise InputError(unknown_choice(what, choice, known))
+    return choice

@@ -1,0 +1,76 @@
+"""HiGHS, for linear and convex quadratic programs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from dsse_opt.errors import InputError, SolveError
+from dsse_opt.solvers.compiled import CompiledProblem
+from dsse_opt.solvers.solution import Solution
+
+DEFAULTS: dict[str, Any] = {
+    "output_flag": False,
+    "small_matrix_value": 1e-12,  # a switch's impedance is small, not zero
+    "primal_feasibility_tolerance": 1e-9,
+    "qp_regularization_value": 1e-12,
+}
+_STATUS = {
+    "kInfeasible": "infeasible",
+    "kUnboundedOrInfeasible": "infeasible",
+    "kIterationLimit": "iteration_limit",
+    "kTimeLimit": "time_limit",
+}
+
+
+def solve(problem: CompiledProblem, options: Mapping[str, Any]) -> Solution:
+    if problem.kind == "NLP":
+        raise InputError(
+            "HiGHS takes only linear constraints and a linear or quadratic objective, "
+            f"but {problem.first_curved()} is nonlinear: use ipopt"
+        )
+    highs = highspy.Highs()
+    for name, value in {**DEFAULTS, **options}.items():
+        _set(highs, name, value)
+    # In terms of the step from the start, a variable that nothing determines stays where it was.
+    highs.passModel(_step_model(problem))
+    highs.run()
+    status, info = highs.getModelStatus(), highs.getInfo()
+    if status != highspy.HighsModelStatus.kOptimal:
+        reason = highs.modelStatusToString(status)
+        raise SolveError(f"HiGHS found no solution: {reason}", _STATUS.get(status.name, "failed"))
+    counts = info.simplex_iteration_count, info.ipm_iteration_count, info.qp_iteration_count
+    step = np.array(highs.getSolution().col_value)
+    return Solution("highs", problem.start + step, sum(max(count, 0) for count in counts))
+
+
+def _set(highs: Any, name: str, value: Any) -> None:
+    try:
+        refused = highs.setOptionValue(name, value) == highspy.HighsStatus.kError
+    except TypeError:
+        refused = True
+    if refused:
+        raise InputError(f"HiGHS does not take the option {name}={value!r}")
+
+
+def _step_model(problem: CompiledProblem) -> Any:
+    x, model = problem.start, highspy.HighsModel()
+    lp, rows, matrix = model.lp_, problem.constraints(x), problem.jacobian_matrix(x).tocsc()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_, lp.offset_ = problem.gradient(x), problem.objective(x)
+    lp.col_lower_, lp.col_upper_ = problem.lower - x, problem.upper - x
+    lp.row_lower_, lp.row_upper_ = problem.row_lower - rows, problem.row_upper - rows
+    _fill(lp.a_matrix_, matrix)
+    if problem.kind == "QP":
+        entries = problem.hessian(x, np.zeros(len(rows)), 1.0), problem.hessianstructure()
+        model.hessian_.dim_ = len(x)
+        _fill(model.hessian_, sparse.csc_array(entries, shape=(len(x), len(x))))
+    return model
+
+
+def _fill(target: Any, matrix: Any) -> None:
+    target.start_, target.index_, target.value_ = matrix.indptr, matrix.indices, matrix.data
