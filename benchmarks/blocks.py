@@ -1,6 +1,7 @@
 """Build, compile and solve time of each formulation and criterion, and the peak memory."""
 
 import tempfile
+import warnings
 from itertools import product
 
 import pandas as pd
@@ -8,7 +9,7 @@ from common import FEEDERS, data_folder, process, table
 
 import dsse_opt as dsse
 
-FORMULATIONS = ("ivr",)
+FORMULATIONS = ("ivr", "acr", "acp", "lindist3flow")
 CRITERIA = ("wls", "rwls", "wlav", "rwlav")
 DRAWS = 11
 
@@ -47,6 +48,22 @@ def combinations(network):
     return [row | {"total / IVR's": row["total / IVR's"] / ivr[row["criterion"]]} for row in rows]
 
 
+def quadratic_programs(network):
+    """Which of the two solvers a QP should go to."""
+    pmus, meters = dsse.simulate(network, dsse.PMUs()).readings, dsse.simulate(network).readings
+    for formulation, readings in (("ivr", pmus), ("lindist3flow", meters)):
+        for criterion in ("wls", "huber"):
+            row = {"QP": f"{formulation}, {criterion}"}
+            for solver in ("ipopt", "highs"):
+                options = {"formulation": formulation, "criterion": criterion, "solver": solver}
+                try:
+                    runs = [dsse.Estimator(network, **options).solve(readings) for _ in range(3)]
+                    row[f"{solver}, ms"] = round(1e3 * min(run.summary["solve_s"] for run in runs))
+                except dsse.SolveError:
+                    row[f"{solver}, ms"] = "fails"
+            yield row
+
+
 def largest(path):
     with tempfile.TemporaryDirectory() as folder:
         process("-m", "dsse_opt", "simulate", path, "--out", folder)
@@ -63,6 +80,10 @@ def largest(path):
 
 if __name__ == "__main__":
     data = data_folder(__doc__)
+    warnings.simplefilter("ignore", dsse.DsseWarning)
     print(f"ENWL 1/1, medians of {DRAWS} noise draws")
     table(combinations(dsse.read_network(data / FEEDERS["ENWL 1/1"])))
+    for name in ("IEEE 123", "ENWL 1/1", "ENWL 17/6"):
+        print(name)
+        table(list(quadratic_programs(dsse.read_network(data / FEEDERS[name]))))
     table(list(largest(data / FEEDERS["8500-node"])))

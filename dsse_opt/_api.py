@@ -18,9 +18,9 @@ from dsse_opt.io.networks import read_network
 from dsse_opt.io.profiles import Pseudo
 from dsse_opt.io.readings import read_measurements
 from dsse_opt.mappings.algebra import Phasor
+from dsse_opt.mappings.base import Mapping
 from dsse_opt.measurements.meters import PMUs, Simulation, SmartMeters, SubstationMeters, simulate
 from dsse_opt.network.builder import NetworkBuilder
-from dsse_opt.network.circuit import Circuit
 from dsse_opt.network.network import Network
 from dsse_opt.network.power_flow import power_flow
 from dsse_opt.network.state import State
@@ -38,7 +38,6 @@ __all__ = [
     "RWLS",
     "WLAV",
     "WLS",
-    "Circuit",
     "Criterion",
     "CurrentBounds",
     "DsseError",
@@ -49,6 +48,7 @@ __all__ = [
     "Huber",
     "InputError",
     "LinDist3Flow",
+    "Mapping",
     "MeasurementError",
     "Network",
     "NetworkBuilder",

@@ -14,6 +14,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from dsse_opt.analysis.tie_break import add_tie_break
 from dsse_opt.constraints.base import Constraint
 from dsse_opt.constraints.rows import LimitRows
 from dsse_opt.criteria import Criterion
@@ -85,6 +86,8 @@ class Estimator:
         errors = Errors(model, formulation._express, layout.probes, observations.snapshot)
         add_objective(model, task.criteria, errors.variables, observations)
         limits = LimitRows(model, formulation._express, layout, settings.limits)
+        if task.is_underdetermined:
+            add_tie_break(formulation, layout.unmetered_legs)
 
         return Problem(task, formulation, errors, limits)
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from dsse_opt.analysis.assessment import Assessment
 from dsse_opt.constraints.rows import LimitRows
 from dsse_opt.errors import SolveError, warn
 from dsse_opt.formulations import Formulation
 from dsse_opt.mappings.base import Near
 from dsse_opt.mappings.errors import Errors
 from dsse_opt.measurements.function import MeasurementFunction
-from dsse_opt.result import Result, residual_table
+from dsse_opt.result import Result
 from dsse_opt.settings import Task
 from dsse_opt.solvers import dispatch
 
@@ -50,27 +51,25 @@ class Problem:
         """Solve the model as it now stands. Raises `SolveError` unless the solver converges."""
         task, settings = self._task, self._task.settings
         runs = [self._run()]
-        while self._limits.tighten(
-            state := task.layout.reduction.restore @ self._formulation.state()
-        ):
+        while self._limits.tighten(task.layout.reduction.restore @ self._formulation.state()):
             runs.append(self._run())
-        summary = {
+        assessment = Assessment(task.system, task.observations, self._formulation.state())
+        summary: dict[str, Any] = {
             "formulation": settings.formulation.name,
             "criterion": settings.criterion.name,
             "solver": runs[-1].solver,
             "reference": settings.reference,
-            "objective": runs[-1].objective,
+            "objective": runs[-1].objective - pyo.value(getattr(self.model, "tie_break", 0)),
             "iterations": runs[-1].iterations and sum(run.iterations or 0 for run in runs),
             "readings": len(task.observations),
             "build_s": self._build_s,
             "compile_s": sum(run.compile_s for run in runs),
             "solve_s": sum(run.solve_s for run in runs),
-            "warnings": list(task.warnings),
+            "warnings": [*task.warnings, *assessment.warnings()],
         }
-        for message in task.warnings:
+        for message in summary["warnings"]:
             warn(message)
-        residuals = residual_table(task.observations, self._errors.values())
-        return Result(settings.network, state, residuals, summary)
+        return Result(assessment, self._errors.values(), summary)
 
     def _run(self) -> dispatch.Run:
         settings = self._task.settings

@@ -3,35 +3,39 @@
 from __future__ import annotations
 
 import os
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dsse_opt._version import __version__
+from dsse_opt.analysis.assessment import Assessment
 from dsse_opt.io.output import staged, write_csv, write_json
-from dsse_opt.measurements.observations import Observations
-from dsse_opt.network.arrays import Complexes, Floats
-from dsse_opt.network.network import Network
+from dsse_opt.network.arrays import Floats
 from dsse_opt.network.state import State
 
 FORMAT_VERSION = 1
 
 
 class Result(State):
-    """A converged estimate: `voltages`, `flows`, `injections`, `residuals` and `summary`."""
+    """A converged estimate: `voltages`, `flows`, `injections`, `residuals` and `summary`.
 
-    def __init__(
-        self, network: Network, vector: Complexes, residuals: pd.DataFrame, summary: dict[str, Any]
-    ) -> None:
-        super().__init__(network, vector)
-        self.residuals = residuals
+    Each estimated column has a sigma beside it, which is infinite where the readings do not
+    determine the quantity.
+    """
+
+    def __init__(self, assessment: Assessment, errors: Floats, summary: dict[str, Any]) -> None:
+        network = assessment.layout.network
+        super().__init__(network, assessment.full_state)
+        self._assessment, self._errors = assessment, errors
         self.summary: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
             "status": "solved",
             "network": network.name,
             **summary,
+            **assessment.summary(),
             "dead_buses": list(network.dead_buses),
         }
 
@@ -44,6 +48,26 @@ class Result(State):
         """The plain sum of residuals: for WLS, of ((z - h) / sigma)²."""
         return self.summary["objective"]
 
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """The readings in their own order and units, and how each fits."""
+        observations, verdict = self._assessment.observations, self._assessment.verdict
+        table = observations.table
+
+        def spread(values: np.ndarray, otherwise: float | bool) -> np.ndarray:
+            column = np.full(len(table), otherwise)
+            column[observations.rows] = values
+            return column
+
+        residual = spread(-self._errors, np.nan) * table["sigma"].to_numpy()
+        return table.assign(
+            estimate=table["value"] - residual,
+            residual=residual,
+            normalized=spread(verdict.normalized, np.nan),
+            flagged=spread(verdict.flagged, False),
+            critical=spread(verdict.critical, False),
+        )
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the four tables as CSV and `summary.json`, all of them or none."""
         with staged(folder) as scratch:
@@ -51,23 +75,26 @@ class Result(State):
                 write_csv(getattr(self, name), scratch / f"{name}.csv")
             write_json(self.summary, scratch / "summary.json")
 
+    def _more_voltage_columns(self) -> dict[str, Any]:
+        return self._assessment.voltage_columns
+
+    def _more_port_columns(self) -> dict[str, Any]:
+        return self._assessment.port_columns
+
     def _title(self) -> str:
         return f"Estimate of {self.network.name}"
 
     def _facts(self) -> dict[str, str]:
-        summary = self.summary
+        summary, sigmas = self.summary, self.voltages.vm_sigma_pu
+        steps = "" if summary["iterations"] is None else f" in {summary['iterations']} iterations"
+        fit = "passed" if summary["chi_square_passed"] else "FAILED"
+        fit += " the chi-square test (p = {p_value:.2g}), {flagged} flagged".format_map(summary)
+        unknown = f"NONE for {summary['unobservable_nodes']} nodes, which are only a guess"
         return {
-            "status": "{status} by {solver} in {iterations} iterations".format_map(summary),
+            "status": f"{summary['status']} by {summary['solver']}{steps}",
             "model": "{formulation}, {criterion}, reference {reference}".format_map(summary),
             "objective": "{objective:.5g} over {readings} readings".format_map(summary),
+            "readings": fit if summary["degrees_of_freedom"] else "too few to check each other",
             **super()._facts(),
+            "sigma of |V|": unknown if np.isinf(sigmas).any() else f"at most {sigmas.max():.2g} pu",
         }
-
-
-def residual_table(observations: Observations, errors: Floats) -> pd.DataFrame:
-    """The readings in their own order and units, with `estimate` and `residual = z - h`."""
-    table = observations.table
-    residual = np.full(len(table), np.nan)
-    residual[observations.rows] = -errors
-    residual *= table["sigma"].to_numpy()
-    return table.assign(estimate=table["value"] - residual, residual=residual)

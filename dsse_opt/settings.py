@@ -6,10 +6,13 @@ import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import pandas as pd
 
+from dsse_opt.analysis.system import System
+from dsse_opt.analysis.tie_break import is_underdetermined
 from dsse_opt.constraints.base import Constraint
 from dsse_opt.constraints.rows import Limits
 from dsse_opt.criteria import CRITERIA, MLE, Criterion
@@ -35,10 +38,18 @@ class Task:
 
     settings: Settings
     observations: Observations
-    layout: Layout
+    system: System
     criteria: list[Criterion]
     warnings: list[str]
     started: float
+
+    @property
+    def layout(self) -> Layout:
+        return self.system.layout
+
+    @cached_property
+    def is_underdetermined(self) -> bool:
+        return is_underdetermined(self.system, self.observations.snapshot, self.settings.reference)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +127,7 @@ class Settings:
         criteria = criteria_of(observations, self.criterion)
         layout = lay_out(self.network, observations, reduce=self.reduce, keep=self.limits.buses)
         warnings = [*observations.warnings, *_unused_distributions(observations, criteria)]
-        return Task(self, observations, layout, criteria, warnings, started)
+        return Task(self, observations, System(layout, self.reference), criteria, warnings, started)
 
 
 def _unused_distributions(observations: Observations, criteria: list[Criterion]) -> list[str]:

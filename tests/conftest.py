@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 from hypothesis import settings
 
@@ -15,6 +17,14 @@ def ieee13():
 @pytest.fixture
 def readings(ieee13):
     return dsse.simulate(ieee13, seed=1).readings
+
+
+@pytest.fixture
+def quiet():
+    """For tests whose readings are meant not to fit, or not to suffice."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dsse.DsseWarning)
+        yield
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ import pytest
 from dsse_opt.cli import main
 from tests.opendss import PUBLIC, data_folder, path_of
 
+SMALL = ["ieee13", "ieee37", "ieee123", "european-lv"]
 # WLS objectives with noise and seed 0, from an independent solver.
 OBJECTIVES = {
     "ieee13": 23.997,
@@ -62,11 +63,30 @@ def test_the_defaults(roundtrip, name):
         assert objective == pytest.approx(OBJECTIVES[name], rel=1e-3)
 
 
-@pytest.mark.parametrize("criterion", ["wls", "wlav"])
-@pytest.mark.parametrize("name", ["ieee13", "ieee37", "ieee123", "enwl-1-1"])
-def test_each_criterion_and_its_relaxation(roundtrip, name, criterion):
+@pytest.mark.parametrize("exact", ["wls", "wlav"])
+@pytest.mark.parametrize("name", [*SMALL, "ieee4-dy", "ieee4-oyod", "enwl-1-1"])
+def test_exact_formulations_and_relaxations_reach_one_optimum(roundtrip, name, exact):
     objectives = []
-    for options in (f"--criterion {criterion} --solver ipopt", f"--criterion r{criterion}"):
-        roundtrip(name, options, noise=False)
-        objectives.append(roundtrip(name, options, noise=True)["objective"])
-    assert objectives[0] == pytest.approx(objectives[1], rel=1e-5)
+    for formulation in ["ivr"] if name.startswith("enwl") else ["ivr", "acr", "acp"]:
+        for criterion in (exact, f"r{exact}"):
+            options = f"--formulation {formulation} --criterion {criterion} --solver ipopt"
+            roundtrip(name, options, noise=False)
+            objectives.append(roundtrip(name, options, noise=True)["objective"])
+    assert max(objectives) == pytest.approx(min(objectives), rel=1e-5)
+
+
+def test_every_exact_formulation_on_the_8500_node_feeder(roundtrip):
+    objectives = [roundtrip("ieee8500", noise=True)["objective"]]
+    for formulation in ("acr", "acp"):
+        roundtrip("ieee8500", f"--formulation {formulation}", noise=False)
+        summary = roundtrip("ieee8500", f"--formulation {formulation}", noise=True)
+        objectives.append(summary["objective"])
+    assert max(objectives) == pytest.approx(min(objectives), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_lindist3flow(roundtrip, name):
+    loosely = {"noise": False, "magnitude": True, "tolerance": 0.015}
+    roundtrip(name, "--formulation lindist3flow", **loosely)
+    summary = roundtrip(name, "--formulation lindist3flow --criterion rwlav", **loosely)
+    assert summary["solver"] == "highs"

@@ -26,7 +26,7 @@ class Formulation(ABC):
     `workspace` set, so one instance serves any number of problems.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str] = "custom"
     mappings: ClassVar[dict[str, Mapping]]
 
     model: pyo.ConcreteModel

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dsse_opt.errors import InputError
+from dsse_opt.errors import InputError, SolveError
 from dsse_opt.formulations.power import PowerFormulation
 from dsse_opt.mappings import conversions
 from dsse_opt.mappings.algebra import Expression, Phasor, add_variables, weighted
@@ -84,7 +84,9 @@ class LinDist3Flow(PowerFormulation):
 
     def _volts(self) -> Complexes:
         w, angle = (np.array([v.value for v in part]) for part in (self._w, self._angle))
-        return np.sqrt(np.maximum(w, 1e-12)) * np.exp(1j * (np.angle(self._flat) + angle))
+        if w.min() <= 0:
+            raise SolveError(f"{self.name} gives a negative squared voltage for these readings")
+        return np.sqrt(w) * np.exp(1j * (np.angle(self._flat) + angle))
 
 
 def _tidy(ratio: complex) -> complex:

@@ -46,7 +46,7 @@ class Near:
 class Mapping(ABC):
     """One way to write a quantity in a formulation's variables."""
 
-    symbol: ClassVar[str]
+    symbol: ClassVar[str] = "?"
 
     @abstractmethod
     def expression(self, space: Space, probe: Probe, near: Near) -> Expression:

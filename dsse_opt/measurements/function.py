@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.measurements.probes import Probe
 from dsse_opt.measurements.quantities import ANGLES, POWERS
 from dsse_opt.network.arrays import Complexes, Floats, Sparse, Terms, scaled
@@ -27,43 +28,58 @@ class MeasurementFunction:
         self._sum = sparse.csr_array(
             (np.ones(len(owners)), (owners, range(len(owners)))), (len(probes), len(owners))
         )
+        self._owners = np.array(owners)
         kind = np.array([probes[owner].quantity for owner in owners])
         self._power, self._angle = np.isin(kind, POWERS), np.isin(kind, ANGLES)
         self._magnitude, self._square = np.isin(kind, ("vm", "cm")), kind == "w"
         self._part = np.where(np.isin(kind, ("vi", "ci", "q")), -1j, 1)  # Im z = Re(-jz)
 
-    def __call__(self, state: Complexes) -> Floats:
+    def __call__(self, state: Complexes, direction: Floats | None = None) -> Floats:
+        """With a `direction`, a real part is taken along that angle unless it is NaN."""
         phasor = self._phasors @ state
         product = np.where(self._power, phasor * (self._currents @ state).conj(), phasor)
         values = np.select(
             [self._magnitude, self._square, self._angle],
             [np.abs(phasor), np.abs(phasor) ** 2, np.angle(phasor)],
-            (self._part * product).real,
+            (self._turned(direction) * product).real,
         )
         return self._sum @ values
 
-    def gradient(self, state: Complexes) -> Sparse:
+    def misfit(self, state: Complexes, now: Snapshot) -> Floats:
+        """h - z, with angles taken the short way round."""
+        misfit = self(state, now.direction) - now.value
+        return np.where(self._sum @ self._angle > 0, wrapped(misfit), misfit)
+
+    def gradient(self, state: Complexes, direction: Floats | None = None) -> Sparse:
         """The complex matrix G with `dh = Re(G dstate)`.
 
         The magnitude and angle of a phasor that is zero have no gradient; their rows are zero.
         """
         phasor, current = self._phasors @ state, self._currents @ state
-        size = np.where(np.abs(phasor) > 1e-12, np.abs(phasor), np.inf)
+        size, part = (
+            np.where(np.abs(phasor) > 1e-9, np.abs(phasor), np.inf),
+            self._turned(direction),
+        )
         by_phasor = np.select(
             [self._magnitude, self._square, self._angle, self._power],
             [
                 phasor.conj() / size,
                 2 * phasor.conj(),
                 -1j * phasor.conj() / size**2,
-                self._part * current.conj(),
+                part * current.conj(),
             ],
-            self._part,
+            part,
         )
         ones = np.ones(len(state))
-        by_current = (self._part * phasor).conj()
+        by_current = (part * phasor).conj()
         return self._sum @ (
             scaled(by_phasor, self._phasors, ones) + scaled(by_current, self._currents, ones)
         )
+
+    def _turned(self, direction: Floats | None) -> Complexes:
+        if direction is None:
+            return self._part
+        return self._part * np.exp(-1j * np.nan_to_num(direction))[self._owners]
 
 
 def wrapped(angle: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.probes import Probe, Site
 from dsse_opt.network import reduction as reducing
-from dsse_opt.network.arrays import Complexes, scaled
+from dsse_opt.network.arrays import Complexes, Ints, scaled
 from dsse_opt.network.circuit import Circuit
 from dsse_opt.network.network import Network
 
@@ -27,6 +27,7 @@ class Layout:
     probes: list[Probe]
     no_load: Complexes
     start: Complexes
+    unmetered_legs: Ints
 
     @property
     def circuit(self) -> Circuit:
@@ -43,44 +44,52 @@ def lay_out(
     reduction = reducing.reduce(assembly.circuit, buses)
     probes = [probe.on(reduction) for probe in observations.probes]
     no_load = reduction.reduced(assembly.no_load)
-    start = _start(reduction.circuit, no_load, network._nominal_legs, probes, observations.snapshot)
-    return Layout(network, reduction, probes, no_load, start)
+    legs, unmetered = _leg_currents(reduction.circuit, no_load, probes, observations.snapshot)
+    legs = np.where(np.isnan(legs), network._nominal_legs, legs)
+    start = _start(reduction.circuit, no_load, legs)
+    return Layout(network, reduction, probes, no_load, start, unmetered)
 
 
-def _start(
-    circuit: Circuit,
-    no_load: Complexes,
-    nominal_legs: Complexes,
-    probes: Sequence[Probe],
-    now: Snapshot,
-) -> Complexes:
-    """The no-load state plus the linear effect of a guess at each injection's current.
-
-    The no-load state carries every phase shift and centre tap. The guess is an injection's own
-    metered power, or else its nominal one: with no current at all, |I| would have no gradient.
-    """
+def _leg_currents(
+    circuit: Circuit, no_load: Complexes, probes: Sequence[Probe], now: Snapshot
+) -> tuple[Complexes, Ints]:
+    """Each leg's current as its own meter gives it, or NaN; and the legs with no such meter."""
     first_leg = circuit.nodes + circuit.series
     metered: dict[Site, dict[str, float]] = {}
     for probe, value, angle in zip(probes, now.value.tolist(), now.direction.tolist(), strict=True):
         site = probe.sites[0]
-        on_one_leg = len(site.current) == 1 and site.current[0][0] >= first_leg
-        if on_one_leg and len(probe.sites) == 1 and probe.quantity in ("p", "q", "cr", "ci"):
+        on_legs = site.current and min(index for index, _ in site.current) >= first_leg
+        if on_legs and len(probe.sites) == 1 and probe.quantity in ("p", "q", "cr", "ci"):
             found = metered.setdefault(site, {})
             if math.isnan(angle):
                 found[probe.quantity] = value
-            elif value:
+            elif value or not found:
                 found |= {"cr": value * math.cos(angle), "ci": value * math.sin(angle)}
-    legs = nominal_legs.copy()
-    for site, found in metered.items():
-        across = sum(weight * no_load[node] for node, weight in site.voltage)
-        index, sign = site.current[0]
-        if "cr" in found and "ci" in found:
-            legs[index - first_leg] = complex(found["cr"], found["ci"]) / sign
-        elif "p" in found and abs(across) > 0.1:
-            legs[index - first_leg] = (
-                np.conj(complex(found["p"], found.get("q", 0)) / across) / sign
-            )
+    legs = np.full(circuit.legs.shape[0], np.nan, complex)
+    unmetered = np.ones(len(legs), bool)
+    # A reading on the return conductor sums several legs, and stands in for one that has none.
+    for site, found in sorted(metered.items(), key=lambda item: len(item[0].current)):
+        open_legs = [index - first_leg for index, _ in site.current if unmetered[index - first_leg]]
+        if len(found) > 1:
+            unmetered[open_legs[:1]] = False
+        if len(site.current) == 1:
+            across = sum(weight * no_load[node] for node, weight in site.voltage)
+            index, sign = site.current[0]
+            if "cr" in found and "ci" in found:
+                legs[index - first_leg] = complex(found["cr"], found["ci"]) / sign
+            elif "p" in found and abs(across) > 0.1:
+                legs[index - first_leg] = (
+                    np.conj(complex(found["p"], found.get("q", 0)) / across) / sign
+                )
+    return legs, np.flatnonzero(unmetered)
 
+
+def _start(circuit: Circuit, no_load: Complexes, legs: Complexes) -> Complexes:
+    """The no-load state plus the linear effect of a guess at each injection's current.
+
+    The no-load state carries every phase shift and centre tap. The guess matters because with
+    no current at all, |I| would have no gradient.
+    """
     # An island that only its injections tie to ground needs some admittance in them. One that
     # takes the currents back is far too small to matter elsewhere.
     leak = scaled(np.full(len(legs), 1e-6), circuit.legs, np.ones(circuit.nodes))

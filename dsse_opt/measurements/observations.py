@@ -69,6 +69,12 @@ class Observations:
         """Raise an error that names the file and row of one of them."""
         tables.reject(self.table, self.rows[index], cause)
 
+    def label(self, index: int) -> str:
+        """One of them, for messages."""
+        row = self.table.iloc[self.rows[index]]
+        place = tables.where(self.table, self.rows[index])
+        return f"{row['element']} {row['quantity']} {row['phase']} ({place})"
+
     def column(self, name: str) -> list[Any]:
         """An optional column of the table, with "" where it is absent."""
         if name not in self.table:

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from dsse_opt.errors import NetworkError
 from dsse_opt.network.arrays import (
+    Bools,
     Complexes,
     Floats,
     Ints,
@@ -61,7 +62,7 @@ class Circuit:
         """How much of each path's current leaves each node."""
         return sparse.vstack([self.incidence, self.legs], format="csr")
 
-    @cached_property
+    @property
     def floating(self) -> tuple[Ints, Sparse]:
         """For each ungrounded island, one of its nodes and a row `g` with `g V = 0`.
 
@@ -70,6 +71,10 @@ class Circuit:
         current balances, in which all else cancels, replaces that node's own, scaled to one.
         With no stray admittance at all the island's mean voltage is taken as zero.
         """
+        return self._floating[:2]
+
+    @cached_property
+    def _floating(self) -> tuple[Ints, Sparse, Bools]:
         members = selection(self._islands(), self.nodes).T.tocsr()
         grounded = row_peaks(members @ self.paths.T) > 1e-9
         members = members[np.flatnonzero(~grounded & (np.diff(members.indptr) > 0))]
@@ -78,7 +83,7 @@ class Circuit:
         held = peaks > 1e-13 * row_peaks(members @ abs(self.shunt))
         ones = np.ones(self.nodes)
         rows = scaled(held / np.where(held, peaks, 1), stray, ones) + scaled(~held, members, ones)
-        return members.indices[members.indptr[:-1]].astype(np.intp), rows
+        return members.indices[members.indptr[:-1]].astype(np.intp), rows, held
 
     def _islands(self) -> Ints:
         """Label the nodes that metal joins: a conductor's two ends, or a coil's."""
@@ -94,7 +99,16 @@ class Circuit:
     @cached_property
     def kirchhoff(self) -> Sparse:
         """The current balances as rows over a state, with those of `floating` in place."""
+        return self._balances(*self.floating)
+
+    @cached_property
+    def local_kirchhoff(self) -> Sparse:
+        """The same law without rows that span an island, except where nothing else holds one."""
         nodes, rows = self.floating
+        unheld = np.flatnonzero(~self._floating[2])
+        return self._balances(nodes[unheld], rows[unheld])
+
+    def _balances(self, nodes: Ints, rows: Sparse) -> Sparse:
         balances = sparse.hstack([self.shunt, self.paths.T], format="csr")
         if not len(nodes):
             return balances

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,7 @@ class State:
                 "vm_pu": np.abs(volts),
                 "va_deg": np.angle(volts, deg=True),
                 "energized": assembly.node_state >= 0,
+                **self._more_voltage_columns(),
             }
         )
 
@@ -78,9 +80,16 @@ class State:
                 "q_kvar": power.imag,
                 "cm_a": np.abs(current) * assembly.base_va / assembly.bus_base_v[bus],
                 "ca_deg": np.angle(current, deg=True),
+                **self._more_port_columns(),
             }
         )
         return table, is_branch[ports.element]
+
+    def _more_voltage_columns(self) -> dict[str, Any]:
+        return {}
+
+    def _more_port_columns(self) -> dict[str, Any]:
+        return {}
 
     def _facts(self) -> dict[str, str]:
         """What a glance at this state should tell."""

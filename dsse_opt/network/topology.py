@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import sparse
+from collections import defaultdict
+
 from scipy.cluster.hierarchy import DisjointSet
 
 from dsse_opt.network.arrays import row_terms
@@ -15,35 +15,38 @@ from dsse_opt.network.reduction import reduce
 def mesh_element(circuit: Circuit) -> int | None:
     """An element that gives some node a second path to a source, or None if there is none.
 
-    Elements between the same two buses are no mesh while they serve different nodes, like the
-    units of a regulator bank. Neither is a ring of buses that no one conductor goes round.
+    Transformers between the same two buses are one bank, and no mesh, while they serve different
+    nodes. Neither is a ring of buses that no one conductor goes round.
     """
     circuit = reduce(circuit).circuit
     wires = DisjointSet(range(-1, circuit.nodes))  # -1 is behind every source
-    conductor, rows = is_conductor(circuit), row_terms(circuit.incidence)
-    coils: dict[int, set[int]] = {}
-    for row, terms in enumerate(rows):
+    conductor = is_conductor(circuit)
+    windings: dict[int, dict[int, set[int]]] = defaultdict(lambda: defaultdict(set))
+    for row, terms in enumerate(row_terms(circuit.incidence)):
         element, nodes = int(circuit.series_element[row]), [node for node, _ in terms]
-        if circuit.emf[row] or conductor[row]:
-            if not wires.merge(nodes[0], -1 if circuit.emf[row] else nodes[1]):
+        if not circuit.emf[row] and not conductor[row]:
+            for node in nodes:
+                windings[element][int(circuit.node_bus[node])].add(node)
+        elif not wires.merge(nodes[0], -1 if circuit.emf[row] else nodes[1]):
+            return element
+    return _spare_transformer(wires, dict(windings))
+
+
+def _spare_transformer(wires: DisjointSet, waiting: dict[int, dict[int, set[int]]]) -> int | None:
+    """Energise transformers outwards from the sources, until one finds its work already done."""
+    banks: dict[frozenset[int], list[set[int]]] = defaultdict(list)
+
+    def fed_sides(element: int) -> int:
+        return sum(all(wires.connected(-1, n) for n in side) for side in waiting[element].values())
+
+    while ready := [element for element in waiting if fed_sides(element)]:
+        for element in ready:
+            every = set().union(*waiting[element].values())
+            bank = banks[frozenset(waiting[element])]
+            if fed_sides(element) > 1 and (not bank or every in bank):
                 return element
-        elif len(set(circuit.node_bus[nodes].tolist())) > 1:
-            coils.setdefault(element, set()).update(nodes)
-    return _transformer_loop(circuit, wires, coils)
-
-
-def _transformer_loop(
-    circuit: Circuit, wires: DisjointSet, coils: dict[int, set[int]]
-) -> int | None:
-    """A transformer whose ratio others already fix: there are more coils than free wires."""
-    wire = np.unique([wires[node] for node in range(-1, circuit.nodes)], return_inverse=True)[1]
-    rows = np.flatnonzero(np.isin(circuit.series_element, list(coils)))
-    entries = sparse.coo_array(circuit.incidence[rows])
-    free = wire[entries.col + 1] != wire[0]
-    pattern = sparse.csr_array(
-        (np.ones(free.sum()), (entries.row[free], wire[entries.col + 1][free])),
-        shape=(len(rows), wire.max() + 1),
-    )
-    matched = sparse.csgraph.maximum_bipartite_matching(pattern, perm_type="column")
-    spare = rows[matched < 0]
-    return int(circuit.series_element[spare[0]]) if len(spare) else None
+            bank.append(every)
+            del waiting[element]
+            for node in every:
+                wires.merge(-1, node)
+    return None

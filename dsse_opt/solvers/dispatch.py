@@ -66,7 +66,7 @@ def solve_compiled(problem: CompiledProblem, solver: str, options: Mapping[str, 
 
 
 def _automatic(problem: CompiledProblem) -> list[str]:
-    """The solvers to try, in order. Ipopt beats HiGHS on QPs: see docs/performance.md."""
+    """The solvers to try, in order. Ipopt is the more reliable on QPs: see docs/performance.md."""
     return ["highs", "ipopt"] if problem.kind == "LP" else ["ipopt"]
 
 

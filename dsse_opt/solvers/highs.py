@@ -16,9 +16,10 @@ from dsse_opt.solvers.solution import Solution
 DEFAULTS: dict[str, Any] = {
     "output_flag": False,
     "small_matrix_value": 1e-12,  # a switch's impedance is small, not zero
-    "primal_feasibility_tolerance": 1e-9,
-    "qp_regularization_value": 1e-12,
 }
+# The unit in which steps go to HiGHS, and its tolerance in that unit. Its QP solver rounds small
+# values to zero, while a step of 1e-4 can be many sigmas.
+_SCALES = {"LP": (2.0**-7, {}), "QP": (2.0**-17, {"kkt_tolerance": 1e-3})}
 _STATUS = {
     "kInfeasible": "infeasible",
     "kUnboundedOrInfeasible": "infeasible",
@@ -33,18 +34,20 @@ def solve(problem: CompiledProblem, options: Mapping[str, Any]) -> Solution:
             "HiGHS takes only linear constraints and a linear or quadratic objective, "
             f"but {problem.first_curved()} is nonlinear: use ipopt"
         )
-    highs = highspy.Highs()
-    for name, value in {**DEFAULTS, **options}.items():
+    highs, (unit, tolerances) = highspy.Highs(), _SCALES[problem.kind]
+    for name, value in {**DEFAULTS, **tolerances, **options}.items():
         _set(highs, name, value)
     # In terms of the step from the start, a variable that nothing determines stays where it was.
-    highs.passModel(_step_model(problem))
+    highs.passModel(_step_model(problem, unit))
     highs.run()
     status, info = highs.getModelStatus(), highs.getInfo()
     if status != highspy.HighsModelStatus.kOptimal:
         reason = highs.modelStatusToString(status)
+        if status.name == "kSolveError":
+            reason += "; ipopt takes this model too, and is the more reliable on QPs"
         raise SolveError(f"HiGHS found no solution: {reason}", _STATUS.get(status.name, "failed"))
     counts = info.simplex_iteration_count, info.ipm_iteration_count, info.qp_iteration_count
-    step = np.array(highs.getSolution().col_value)
+    step = unit * np.array(highs.getSolution().col_value)
     return Solution("highs", problem.start + step, sum(max(count, 0) for count in counts))
 
 
@@ -57,13 +60,13 @@ def _set(highs: Any, name: str, value: Any) -> None:
         raise InputError(f"HiGHS does not take the option {name}={value!r}")
 
 
-def _step_model(problem: CompiledProblem) -> Any:
+def _step_model(problem: CompiledProblem, unit: float) -> Any:
     x, model = problem.start, highspy.HighsModel()
     lp, rows, matrix = model.lp_, problem.constraints(x), problem.jacobian_matrix(x).tocsc()
     lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_, lp.offset_ = problem.gradient(x), problem.objective(x)
-    lp.col_lower_, lp.col_upper_ = problem.lower - x, problem.upper - x
-    lp.row_lower_, lp.row_upper_ = problem.row_lower - rows, problem.row_upper - rows
+    lp.col_cost_ = problem.gradient(x) / (unit if problem.kind == "QP" else 1)
+    lp.col_lower_, lp.col_upper_ = (np.array([problem.lower, problem.upper]) - x) / unit
+    lp.row_lower_, lp.row_upper_ = (np.array([problem.row_lower, problem.row_upper]) - rows) / unit
     _fill(lp.a_matrix_, matrix)
     if problem.kind == "QP":
         entries = problem.hessian(x, np.zeros(len(rows)), 1.0), problem.hessianstructure()

@@ -41,6 +41,16 @@ class _Callbacks:
 
 
 def solve(problem: CompiledProblem, options: Mapping[str, Any]) -> Solution:
+    """The adaptive barrier is much the faster. If it fails, the monotone one has a try."""
+    try:
+        return _attempt(problem, options)
+    except SolveError as error:
+        if error.status == "time_limit" or {"max_iter", "mu_strategy"} & options.keys():
+            raise
+    return _attempt(problem, {"mu_strategy": "monotone", **options})
+
+
+def _attempt(problem: CompiledProblem, options: Mapping[str, Any]) -> Solution:
     callbacks = _Callbacks(problem)
     ipopt = cyipopt.Problem(
         len(problem.start),

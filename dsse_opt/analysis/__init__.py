@@ -1,0 +1,1 @@
+"""How far to trust an estimate: uncertainty, observability, bad data and meter placement."""

@@ -1,0 +1,80 @@
+"""The least-squares problem, linearised and factorised at an estimate."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dsse_opt.analysis.system import System
+from dsse_opt.measurements.function import MeasurementFunction
+from dsse_opt.measurements.observations import Snapshot
+from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse, scaled
+from dsse_opt.solvers.elimination import Elimination
+
+# Every free unknown gets a prior this wide, in per unit. A quantity is undetermined when more
+# than a trace of its variance comes from that prior.
+_PRIOR_PU = 1e7
+_TRACE = 1e-4
+_PROBES = 4
+CRITICAL = 1e-8  # a reading with less redundancy than this is fitted exactly, whatever it says
+
+
+class Linearization:
+    """Errors are in sigmas and follow the model's sign, h - z."""
+
+    def __init__(self, system: System, state: Complexes, now: Snapshot) -> None:
+        self.system, self.state = system, state
+        function = MeasurementFunction(system.layout.probes, len(state))
+        weight = np.nan_to_num(1 / now.sigma)
+        gradient = function.gradient(state, now.direction)
+        self.jacobian = system.real(scaled(weight, gradient, np.ones(len(state))))
+        errors = np.nan_to_num(function.misfit(state, now) * weight)
+        laws, right = system.laws
+        self._factors = Elimination(
+            system.plan(self.jacobian),
+            hard=(laws, (right - laws @ system.unknowns(state))[:, None]),
+            soft=(self.jacobian, -errors[:, None]),
+            damping=1 / _PRIOR_PU,
+            probes=_PROBES,
+        )
+        # One Gauss-Newton step: nothing after WLS, and the way to WLS after any other criterion.
+        self.errors: Floats = errors + self.jacobian @ self._factors.x[:, 0]
+        self.present = weight > 0
+
+    def rows(self, gradient: Sparse) -> Sparse:
+        """A complex gradient over the full state, as rows over the unknowns."""
+        return self.system.real(gradient @ self.system.layout.reduction.restore)
+
+    def sigmas(self, rows: Sparse) -> Floats:
+        """The standard deviation of each row's quantity, infinite if it is undetermined."""
+        variance = self._factors.variances(rows)
+        from_prior = np.square(rows @ self._factors.x[:, 1:]).mean(axis=1)
+        # The floor is for what is known exactly, where both are only rounding.
+        return np.where(from_prior > _TRACE * variance + 1e-12, np.inf, np.sqrt(variance))
+
+    def covariance_times(self, rows: Sparse) -> Floats:
+        """The covariance of the unknowns with each of a few rows' quantities, as columns."""
+        return self._factors.covariance_times(sparse.csr_array(rows).toarray().T)
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether the readings determine every unknown."""
+        return self.present.sum() - self.degrees_of_freedom == self._factors.free
+
+    @cached_property
+    def redundancy(self) -> Floats:
+        """The variance of each reading's error after the fit, from 0 (critical) to 1."""
+        return np.clip(1 - self._factors.variances(self.jacobian), 0, 1) * self.present
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The number of readings less the number of unknowns that they determine."""
+        return round(self.redundancy.sum())
+
+    def error_covariance(self, readings: Ints) -> Floats:
+        """The covariance of all fitted errors with these few, as columns."""
+        columns = -(self.jacobian @ self.covariance_times(self.jacobian[readings]))
+        columns[readings, np.arange(len(readings))] += 1
+        return columns

@@ -1,0 +1,162 @@
+"""Plan a sparse elimination as a tree of small dense fronts."""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dsse_opt.solvers.coefficients import Vector
+
+_FRONT_COLUMNS = 64  # below this, the cost of a front is Python's and not LAPACK's
+
+
+@dataclass(frozen=True, slots=True)
+class Front:
+    """`columns` are its `own` ones, which it eliminates, and then those it shares with `parent`."""
+
+    columns: Vector
+    own: int
+    parent: int
+    in_parent: Vector  # where the shared columns stand among the parent's
+
+
+class Plan:
+    """Fronts, children first, such that each row of `pattern` lies within one of them.
+
+    Columns with the same label in `groups` are eliminated together.
+    """
+
+    def __init__(self, pattern: Any, groups: Vector | None = None) -> None:
+        pattern = sparse.csr_array(pattern)
+        self.width = pattern.shape[1]
+        groups = (
+            np.arange(self.width) if groups is None else np.unique(groups, return_inverse=True)[1]
+        )
+        touched = sparse.csr_array(
+            (np.ones(pattern.nnz), groups[pattern.indices], pattern.indptr.copy()),
+            shape=(pattern.shape[0], groups.max() + 1),
+        )
+        self.front_of = _merge(*_minimum_degree(touched.T @ touched), np.bincount(groups))[groups]
+        # Columns are ranked by front, so that sorting a front's columns puts its own first.
+        order = np.argsort(self.front_of, kind="stable")
+        self._rank = np.argsort(order)
+        count = self.front_of.max() + 1
+        starts = np.searchsorted(self.front_of[order], np.arange(count + 1))
+        entry_front = np.repeat(self._row_fronts(pattern), np.diff(pattern.indptr))
+        keys = np.unique(entry_front * self.width + self._rank[pattern.indices])
+        direct = np.split(
+            keys % self.width, np.searchsorted(keys, np.arange(1, count) * self.width)
+        )
+
+        inherited: list[list[Vector]] = [[] for _ in range(count)]
+        ranks, parents = [], []
+        for index in range(count):
+            own = np.arange(starts[index], starts[index + 1])
+            ranks.append(np.unique(np.concatenate([own, direct[index], *inherited[index]])))
+            shared = ranks[index][len(own) :]
+            parents.append(int(self.front_of[order[shared[0]]]) if len(shared) else -1)
+            if len(shared):
+                inherited[parents[index]].append(shared)
+        self.fronts = [
+            Front(order[rank], own, parent, np.searchsorted(ranks[parent], rank[own:]))
+            for rank, own, parent in zip(ranks, np.diff(starts).tolist(), parents, strict=True)
+        ]
+        self._keys = np.concatenate([index * self.width + rank for index, rank in enumerate(ranks)])
+        self._widths = np.array([len(rank) for rank in ranks])
+
+    def _row_fronts(self, matrix: Any) -> Vector:
+        """The first front that each row touches."""
+        fronts, filled = np.zeros(matrix.shape[0], np.intp), np.diff(matrix.indptr) > 0
+        if matrix.nnz:
+            entry_fronts = self.front_of[matrix.indices]
+            fronts[filled] = np.minimum.reduceat(entry_fronts, matrix.indptr[:-1][filled])
+        return fronts
+
+    def deal(self, matrix: Any) -> Dealt:
+        """Share out a matrix's rows among the fronts."""
+        matrix = sparse.csr_array(matrix)
+        fronts = self._row_fronts(matrix)
+        rows = np.argsort(fronts, kind="stable")
+        matrix, fronts = matrix[rows], fronts[rows]
+        starts = np.searchsorted(fronts, np.arange(len(self.fronts) + 1))
+        counts = np.diff(matrix.indptr)
+        entry_front = np.repeat(fronts, counts)
+        keys = entry_front * self.width + self._rank[matrix.indices]
+        found = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        if (self._keys[found] != keys).any():
+            raise ValueError("a row is not within the pattern that was planned")
+        column = found - (np.cumsum(self._widths) - self._widths)[entry_front]
+        row = np.repeat(np.arange(len(rows)) - starts[fronts], counts)
+        return Dealt(
+            rows, starts.tolist(), matrix.indptr[starts].tolist(), row, column, matrix.data
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Dealt:
+    """A matrix's entries, sorted by front and numbered within it."""
+
+    order: Vector
+    row_starts: list[int]
+    entry_starts: list[int]
+    row: Vector
+    column: Vector
+    value: Vector
+
+    def rows(self, front: int) -> Vector:
+        return self.order[self.row_starts[front] : self.row_starts[front + 1]]
+
+    def fill(self, front: int, block: Vector) -> None:
+        """Write a front's rows into the top of a dense block."""
+        span = slice(self.entry_starts[front], self.entry_starts[front + 1])
+        block[self.row[span], self.column[span]] = self.value[span]
+
+
+def _minimum_degree(graph: Any) -> tuple[list[int], list[int]]:
+    """An elimination order of the graph's vertices, and each one's parent or -1."""
+    graph = sparse.csr_array(graph)
+    ends, indices = graph.indptr.tolist(), graph.indices.tolist()
+    around = [set(indices[ends[k] : ends[k + 1]]) - {k} for k in range(graph.shape[0])]
+    heap = [(len(neighbours), k) for k, neighbours in enumerate(around)]
+    heapq.heapify(heap)
+    order: list[int] = []
+    place = [-1] * len(around)
+    while heap:
+        degree, vertex = heapq.heappop(heap)
+        neighbours = around[vertex]
+        if place[vertex] >= 0 or degree != len(neighbours):
+            continue
+        place[vertex] = len(order)
+        order.append(vertex)
+        for other in neighbours:
+            theirs = around[other]
+            theirs |= neighbours
+            theirs -= {other, vertex}
+            heapq.heappush(heap, (len(theirs), other))
+    return order, [min(neighbours, key=place.__getitem__, default=-1) for neighbours in around]
+
+
+def _merge(order: list[int], parent: list[int], sizes: Vector) -> Vector:
+    """The front of each vertex: small ones join their parent, or else their siblings."""
+    size, leader = sizes.tolist(), list(range(len(order)))
+    waiting: dict[int, int] = {}  # for a parent, the last child that it had no room for
+    for vertex in order:
+        above = parent[vertex]
+        if above >= 0 and size[above] + size[vertex] <= _FRONT_COLUMNS:
+            size[above] += size[vertex]
+            leader[vertex] = above
+            continue
+        sibling = waiting.get(above)
+        if sibling is not None and size[sibling] + size[vertex] <= _FRONT_COLUMNS:
+            size[vertex] += size[sibling]
+            leader[sibling] = vertex
+        waiting[above] = vertex
+    number = {vertex: k for k, vertex in enumerate(v for v in order if leader[v] == v)}
+    front = [0] * len(order)
+    for vertex in reversed(order):
+        front[vertex] = number[vertex] if leader[vertex] == vertex else front[leader[vertex]]
+    return np.array(front)

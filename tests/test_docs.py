@@ -1,0 +1,75 @@
+"""Run the code in the README and the docs, and the write-your-own examples."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import dsse_opt as dsse
+from dsse_opt.cli import main
+from tests.opendss import OWN
+
+ROOT = Path(__file__).parent.parent
+PAGES = sorted(
+    str(path.relative_to(ROOT))
+    for pattern in ("README.md", "docs/*.md", "[a-z]*/README.md")
+    for path in ROOT.glob(pattern)
+)
+BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch, quiet):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(OWN["transformers"], "Master.dss")
+    dsse.simulate(dsse.read_network("Master.dss")).readings.to_csv("meters.csv", index=False)
+    if (ROOT / "cases").is_dir():
+        shutil.copytree(ROOT / "cases", "cases")
+    blocks, names = BLOCK.findall((ROOT / page).read_text(encoding="utf-8")), {}
+    for _, file, text in blocks:
+        if file:
+            Path(file).write_text(text, encoding="utf-8")
+    for language, _, text in blocks:
+        if language == "python":
+            exec(compile(text, page, "exec"), names)
+        for line in text.splitlines() if language == "sh" else ():
+            if line.startswith("dsse-opt "):
+                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_links_lead_somewhere(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    targets = [(ROOT / page).parent / link for link in re.findall(r"\]\(([^)#:]+)[)#]", text)]
+    assert [target for target in targets if not target.exists()] == []
+
+
+def printed(script, capsys):
+    source = (ROOT / script).read_text(encoding="utf-8")
+    assert set(re.findall(r"dsse\.(\w+)", source)) <= set(dsse.__all__)
+    assert not re.search(r"from dsse_opt|\._[a-z]", source)
+    runpy.run_path(str(ROOT / script), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def errors(text):
+    return [float(number) for number in re.findall(r"error (\S+) pu", text)]
+
+
+def test_the_table_of_quantities_is_current(capsys):
+    page = (ROOT / "formulations/README.md").read_text(encoding="utf-8")
+    assert printed("formulations/table.py", capsys) in page
+
+
+def test_the_formulation_example(capsys, quiet):
+    exact, decoupled = errors(printed("formulations/decoupled.py", capsys))
+    assert exact < 1e-8
+    assert 1e-5 < decoupled < 1e-2
+
+
+def test_the_criterion_example(capsys, quiet):
+    wls, student = errors(printed("criteria/student.py", capsys))
+    assert student < wls / 2
