@@ -1,6 +1,7 @@
 """The public names, which `dsse_opt` hands out."""
 
 from dsse_opt import cases
+from dsse_opt.batch import run_study
 from dsse_opt.constraints.flow import CurrentBounds, FlowDirection, PowerBounds, PowerFactor
 from dsse_opt.constraints.voltage import VoltageBounds, VoltageDrop
 from dsse_opt.criteria import LAV, LS, MLE, RWLAV, RWLS, WLAV, WLS, Criterion, Huber, Term
@@ -25,6 +26,7 @@ from dsse_opt.network.network import Network
 from dsse_opt.network.power_flow import power_flow
 from dsse_opt.network.state import State
 from dsse_opt.problem import Problem
+from dsse_opt.report import plots
 from dsse_opt.result import Result
 
 __all__ = [
@@ -69,8 +71,10 @@ __all__ = [
     "VoltageBounds",
     "VoltageDrop",
     "cases",
+    "plots",
     "power_flow",
     "read_measurements",
     "read_network",
+    "run_study",
     "simulate",
 ]

@@ -28,6 +28,8 @@ def parser() -> argparse.ArgumentParser:
     command("demo", "estimate the IEEE 13-node feeder from simulated meters")
     _simulate(command("simulate", "run a power flow and write what meters would read"))
     _estimate(command("estimate", "estimate every voltage, flow and injection from readings"))
+    _bench(command("bench", "run a study: many feeders, meters and estimators"))
+    _data(command("data", "get the public ENWL and IEEE feeders"))
     return top
 
 
@@ -74,6 +76,25 @@ def _estimate(command: argparse.ArgumentParser) -> None:
         help="passed to the solver; may be repeated",
     )
     add("--decimal", choices=".,", metavar="MARK", help="'.' or ',' if the numbers do not show it")
+
+
+def _bench(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("study", metavar="STUDY.toml", type=Path)
+    add("--out", required=True, type=Path, metavar="DIR", help="folder for the results; resumes")
+    add("--data", type=Path, metavar="DIR", help="the folder that holds enwl/ and ieee/")
+    add("--only", metavar="GLOB", help="run only the cases whose names match")
+    where = command.add_mutually_exclusive_group().add_argument
+    where("--jobs", type=int, metavar="N", help="local processes (default: one for each core)")
+    where("--scheduler", metavar="ADDRESS", help="a Dask scheduler that is already running")
+
+
+def _data(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("action", choices=["fetch", "path"], help="download and check them, or print their folder")
+    add("sets", nargs="*", metavar="SET", help="enwl or ieee (default: both)")
+    add("--data", type=Path, metavar="DIR", help="default: DSSE_OPT_DATA, or the user's cache")
+    add("--mirror", metavar="URL", help="a server with enwl/ and ieee/, instead of GitHub")
 
 
 def _choice(command: argparse.ArgumentParser, flag: str, words: str, text: str) -> None:

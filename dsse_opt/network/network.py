@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from pathlib import Path
 
 from dsse_opt.errors import NetworkError, suggestion
 from dsse_opt.network.arrays import Complexes
@@ -27,6 +28,7 @@ class Network:
     _branches: tuple[Branch, ...]
     _injections: tuple[Injection, ...]
     _disabled: frozenset[str] = frozenset()
+    _files: tuple[Path, ...] = ()  # those that it was read from
 
     @property
     def buses(self) -> tuple[str, ...]:
@@ -80,6 +82,10 @@ class Network:
         """The injections' currents at their nominal powers and the no-load voltages."""
         volts = self._assembly.no_load[: self._assembly.circuit.nodes]
         return self._demand.to_legs @ self._demand.currents(volts)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, which is quicker to rebuild than to send."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
         kinds = Counter(name.partition(".")[0] for name in self._elements)

@@ -26,12 +26,13 @@ _LOCK = threading.Lock()
 
 def read_opendss(path: Path) -> Network:
     with _private_engine() as engine:
-        Script(engine).run(path)
+        script = Script(engine)
+        script.run(path)
         try:
             if engine.Basic.NumCircuits() == 0:
                 raise NetworkError("the file defines no circuit; is it the model's master file?")
             _settle(engine, path)
-            network = _network(engine)
+            network = _network(engine, tuple(dict.fromkeys(script.files)))
             report_dead_buses(network, str(path))
         except (DSSException, NetworkError) as cause:
             raise NetworkError(f"{path}: {reason(cause)}") from None
@@ -74,7 +75,7 @@ def _settle(engine: Any, path: Path) -> None:
         )
 
 
-def _network(engine: Any) -> Network:
+def _network(engine: Any, files: tuple[Path, ...]) -> Network:
     circuit, converter = engine.Circuit, Converter(engine)
     elements, disabled = [], set()
     for spelled in circuit.AllElementNames():
@@ -98,4 +99,5 @@ def _network(engine: Any) -> Network:
         tuple(element for element in elements if isinstance(element, Branch)),
         tuple(element for element in elements if isinstance(element, Injection)),
         frozenset(disabled),
+        files,
     )

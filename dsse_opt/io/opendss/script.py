@@ -55,11 +55,13 @@ class Script:
         self._variables: dict[str, str] = {}
         self._open: list[Path] = []
         self._folder = Path()
+        self.files: list[Path] = []
 
     def run(self, path: Path) -> None:
         """Run a file. An error names the file and line that caused it."""
         text = read_text(path, NetworkError)
         self._open.append(path.resolve())
+        self.files.append(path.resolve())
         self._folder = path.parent
         for number, line in _lines(text):
             try:
@@ -163,6 +165,7 @@ class Script:
         path = _find(self._folder, name)
         if path is None:
             raise NetworkError(f"the file {name!r} does not exist")
+        self.files.append(path.resolve())
         before = found.string[: found.start()].rstrip()
         quote = "'" if before.endswith('"') else '"'
         return f"{found[1]}={quote}{path.resolve()}{quote}"

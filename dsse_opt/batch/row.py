@@ -1,0 +1,99 @@
+"""Run one row of a study."""
+
+from __future__ import annotations
+
+import os
+import platform
+import time
+import warnings
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from dsse_opt._version import __version__
+from dsse_opt.batch.scenario import Scenario
+from dsse_opt.constraints.voltage import VoltageBounds
+from dsse_opt.errors import DsseWarning, InputError, SolveError
+from dsse_opt.io.profiles import Pseudo
+from dsse_opt.methods import METHODS
+from dsse_opt.network.state import State
+
+_REPORTED = ("solver", "solve_s", "build_s", "compile_s", "objective", "iterations", "readings")
+_PASSED = ("formulation", "criterion", "solver", "reference", "solver_options")
+
+
+def run_row(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
+    """The row's measured columns. A failure is a status, never an exception."""
+    row = {"nodes": len(scenario.network._assembly.node_state), **_environment()}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DsseWarning)
+            return row | _estimate(scenario, job)
+    except SolveError as error:
+        return row | {"status": error.status, "message": str(error)}
+    except InputError as error:
+        return row | {"status": "invalid", "message": str(error)}
+    except Exception as error:  # one row's bug must not cost the others
+        return row | {"status": "failed", "message": f"{type(error).__name__}: {error}"}
+
+
+def _estimate(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
+    simulation = scenario.simulation(job["meters"], job["seed"], job["step"])
+    readings = scenario.thinned(simulation.readings, job["metered"], job["seed"])
+    started = time.perf_counter()
+    result = METHODS[job["method"]](scenario.network, **_options(job)).solve(readings)
+    return {
+        "status": result.status,
+        "total_s": time.perf_counter() - started,
+        **{key: result.summary[key] for key in _REPORTED},
+        **errors(result, simulation.truth),
+        "sigma_max": float(result.voltages.vm_sigma_pu.max()),
+        "message": "; ".join(result.summary["warnings"]),
+    }
+
+
+def errors(estimate: State, truth: State) -> dict[str, float]:
+    """In per unit over all live nodes: the largest and mean error of |V|, and the phasors' RMSE."""
+    nodes = truth.network._assembly.circuit.nodes
+    got, want = estimate._vector[:nodes], truth._vector[:nodes]
+    magnitude = np.abs(np.abs(got) - np.abs(want))
+    return {
+        "err_max": float(magnitude.max()),
+        "err_avg": float(magnitude.mean()),
+        "rmse": float(np.sqrt(np.mean(np.abs(got - want) ** 2))),
+    }
+
+
+def _options(job: dict[str, Any]) -> dict[str, Any]:
+    options = {key: job[key] for key in _PASSED if key in job}
+    if "pseudo" in job:
+        options["pseudo"] = Pseudo(relative=job["pseudo"])
+    if "voltage_bounds" in job:
+        options["constraints"] = [VoltageBounds(*job["voltage_bounds"])]
+    return options
+
+
+@cache
+def _environment() -> dict[str, str]:
+    import cyipopt
+
+    versions = {"dsse-opt": __version__, "python": platform.python_version()}
+    versions["ipopt"] = ".".join(map(str, cyipopt.IPOPT_VERSION))
+    versions |= {
+        name: metadata.version(name) for name in ("highspy", "pyomo", "casadi", "numpy", "scipy")
+    }
+    system = f"{platform.system()} {platform.machine()}"
+    return {
+        "versions": " ".join(f"{name}={version}" for name, version in versions.items()),
+        "machine": f"{system}, {_processor()}, {os.cpu_count()} cores",
+    }
+
+
+def _processor() -> str:
+    try:
+        with open("/proc/cpuinfo") as file:  # noqa: PTH123
+            return next(line for line in file if "model name" in line).partition(":")[2].strip()
+    except (OSError, StopIteration):
+        return platform.processor() or "unknown processor"

@@ -1,0 +1,80 @@
+"""One feeder under a study's loads and meters: the truth, and the readings."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.batch.study import Study
+from dsse_opt.measurements.meters import Simulation, simulate
+from dsse_opt.network.arrays import Floats
+from dsse_opt.network.network import Network
+
+
+@dataclass(eq=False)
+class Scenario:
+    """All that a worker needs, so that it reads no file.
+
+    Randomness depends only on the case's name, the seed and the step.
+    """
+
+    case: str
+    network: Network
+    study: Study
+    load: Floats | None = None
+    pv: Floats | None = None
+    _last: tuple[Any, Simulation] | None = field(default=None, repr=False)
+
+    def seed(self, seed: int, step: float | None = None) -> int:
+        return zlib.crc32(f"{self.case} {seed} {step}".encode())
+
+    def powers(self, step: float) -> dict[str, complex]:
+        """Each load's kVA. Load i takes column i of the profiles, which repeat if need be."""
+        profiles = self.study.profiles
+        assert profiles is not None and self.load is not None
+        loads = [item for item in self.network._injections if not item.produces]
+        nominal = np.array([sum(item.power_va) for item in loads]) / 1e3
+        columns = np.arange(len(loads))[:, None] * profiles.customers + np.arange(
+            profiles.customers
+        )
+
+        def at_step(table: Floats) -> tuple[Floats, Floats]:
+            """The loads' values now, between two rows if the step is not whole, and their means."""
+            row, share = int(step), step % 1
+            now = (1 - share) * table[row] + share * table[min(row + 1, len(table) - 1)]
+            own = columns % table.shape[1]
+            return now[own].sum(axis=1), table.mean(axis=0)[own].sum(axis=1)
+
+        kw, mean = at_step(self.load)
+        if profiles.mode == "shape":
+            kw = kw / np.where(mean, mean, 1) * nominal.real
+        own_ratio = nominal.imag / np.where(nominal.real, nominal.real, np.inf)
+        ratio = own_ratio if profiles.load_q_ratio is None else profiles.load_q_ratio
+        power = kw * (1 + 1j * ratio)
+        if self.pv is not None:
+            power -= at_step(self.pv)[0] * (1 + 1j * profiles.pv_q_ratio)
+        return dict(zip((item.name for item in loads), power.tolist(), strict=True))
+
+    def simulation(self, meters: str, seed: int, step: float | None) -> Simulation:
+        key = meters, seed, step
+        if self._last is None or self._last[0] != key:
+            network = self.network if step is None else self.network.with_powers(self.powers(step))
+            groups = self.study.meters[meters].groups()
+            self._last = key, simulate(network, groups, seed=self.seed(seed, step))
+        return self._last[1]
+
+    def thinned(self, readings: pd.DataFrame, metered: int | None, seed: int) -> pd.DataFrame:
+        """The readings of the first `metered` injections in a random order, and of the rest of
+        the network. So each number of meters keeps those of the smaller ones."""
+        if metered is None:
+            return readings
+        injections = self.network._injections
+        order = np.random.default_rng(self.seed(seed)).permutation(len(injections))
+        kept, dropped = ([injections[k] for k in part] for part in np.split(order, [metered]))
+        staying = {item.terminals[0].bus for item in (*kept, *self.network._sources)}
+        buses = [f"bus.{item.terminal.bus}" for item in dropped if item.terminal.bus not in staying]
+        return readings[~readings.element.isin([*buses, *(item.name for item in dropped)])]

@@ -1,0 +1,153 @@
+"""The study file's format. Every key is known and typed, so a slip is an error."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from dsse_opt.criteria import CRITERIA
+from dsse_opt.errors import InputError, unknown_choice
+from dsse_opt.formulations import FORMULATIONS
+from dsse_opt.io.text import read_text
+from dsse_opt.measurements import meters
+from dsse_opt.methods import METHODS
+from dsse_opt.network.reference import REFERENCES
+from dsse_opt.solvers.dispatch import SOLVERS
+
+MAX_ROWS = 1_000_000
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _numbers(value: Any) -> Any:
+    """A number, a list, or a range `{start, stop, step}` that leaves out `stop`."""
+    if not isinstance(value, dict):
+        return _listed(value)
+    bounds: list[Any] = [value.get("start", 0), value.get("stop"), value.get("step", 1)]
+    if set(value) - {"start", "stop", "step"} or not all(type(b) in (int, float) for b in bounds):
+        raise ValueError("a range has the numbers start, stop and step")
+    if not bounds[2] or not 0 < (count := (bounds[1] - bounds[0]) / bounds[2]) <= MAX_ROWS:
+        raise ValueError(f"a range must hold from 1 to {MAX_ROWS} numbers")
+    return (bounds[0] + bounds[2] * np.arange(np.ceil(count - 1e-9), dtype=int)).round(9).tolist()
+
+
+T = TypeVar("T")
+Some = Annotated[list[T], BeforeValidator(_listed)]
+Axis = Annotated[list[T], BeforeValidator(_listed), Field(min_length=1)]
+Numbers = Annotated[list[T], BeforeValidator(_numbers), Field(min_length=1)]
+Count = Annotated[int, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Feeders(_Table):
+    bundled: Some[str] = []
+    files: Some[str] = []
+    enwl: Some[str] = []
+    fed_at: str | None = None
+
+
+class Profiles(_Table):
+    load: str
+    pv: str | None = None
+    steps: Numbers[Annotated[float, Field(ge=0)]]
+    mode: Literal["kw", "shape"] = "kw"
+    customers: Annotated[int, Field(ge=1)] = 1
+    load_q_ratio: float | None = None
+    pv_q_ratio: float = 0.0
+
+
+class MeterSet(_Table):
+    substation: Some[meters.SubstationMeters] = []
+    smart: Some[meters.SmartMeters] = []
+    pmu: Some[meters.PMUs] = []
+
+    def groups(self) -> list[meters.Meters]:
+        return [group for kind in type(self).model_fields for group in getattr(self, kind)]
+
+
+class Grid(_Table):
+    """Every combination of the lists."""
+
+    label: str = ""
+    meters: Some[str] = []
+    metered: Numbers[Count] | None = None
+    method: Axis[str] = ["static"]
+    formulation: Axis[str] = ["ivr"]
+    criterion: Axis[str] = ["wls"]
+    solver: Axis[str] = ["auto"]
+    reference: str | None = None
+    pseudo: Positive | None = None
+    voltage_bounds: tuple[Positive, Positive] | None = None
+    solver_options: dict[str, str | bool | int | float] = {}
+
+    @model_validator(mode="after")
+    def _known_names(self) -> Self:
+        for key, names, known in (
+            ("method", self.method, METHODS),
+            ("formulation", self.formulation, FORMULATIONS),
+            ("criterion", self.criterion, CRITERIA),
+            ("solver", self.solver, SOLVERS),
+            ("reference", [self.reference] if self.reference else [], REFERENCES),
+        ):
+            for name in names:
+                if name not in known:
+                    raise ValueError(unknown_choice(key, name, known))
+        return self
+
+
+_AXES = ("meters", "metered", "method", "formulation", "criterion", "solver")
+
+
+class Study(_Table):
+    format_version: Literal[1] = 1
+    feeders: Feeders
+    profiles: Profiles | None = None
+    meters: Annotated[dict[str, MeterSet], Field(min_length=1)] = {
+        "default": MeterSet.model_validate({"substation": {}, "smart": {}})
+    }
+    seeds: Numbers[Count] = [0]
+    grid: Axis[Grid] = [Grid()]
+    time_limit_s: Positive = 600
+
+    @model_validator(mode="after")
+    def _known_meters(self) -> Self:
+        for name in (name for grid in self.grid for name in grid.meters):
+            if name not in self.meters:
+                raise ValueError(unknown_choice("set of meters", name, self.meters))
+        return self
+
+    def variants(self) -> Iterator[dict[str, Any]]:
+        """Each estimator to run. An option that is not set is left out."""
+        for grid in self.grid:
+            options = grid.model_dump(exclude=set(_AXES), exclude_defaults=True)
+            metered: list[Any] = grid.metered or [None]
+            axes = grid.meters or list(self.meters), metered
+            for values in product(*axes, *(getattr(grid, axis) for axis in _AXES[2:])):
+                yield dict(zip(_AXES, values, strict=True)) | options
+
+
+def read_study(path: Path) -> Study:
+    try:
+        return Study.model_validate(tomllib.loads(read_text(path, InputError)))
+    except tomllib.TOMLDecodeError as cause:
+        raise InputError(f"{path}: {cause}") from None
+    except ValidationError as cause:
+        unknown = ("extra_forbidden", "unexpected_keyword_argument")
+        error = min(cause.errors(), key=lambda error: error["type"] not in unknown)
+        key = ".".join(part for part in error["loc"] if isinstance(part, str))
+        if error["type"] in unknown:
+            raise InputError(f"{path}: unknown key {key!r}") from None
+        message = error["msg"].removeprefix("Value error, ")
+        raise InputError(f"{path}: {key}: {message}" if key else f"{path}: {message}") from None

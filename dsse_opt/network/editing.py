@@ -1,0 +1,37 @@
+"""Networks made from other networks."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+
+from dsse_opt.errors import NetworkError, suggestion
+from dsse_opt.network.builder import NetworkBuilder
+from dsse_opt.network.network import Network
+
+
+def fed_at(network: Network, bus: str) -> Network:
+    """Without all that lies upstream of `bus`, and with an ideal source at 1 pu there."""
+    if (bus := bus.lower()) not in network.buses:
+        raise NetworkError(f"{network.name} has no bus {bus!r}{suggestion(bus, network.buses)}")
+    neighbours: dict[str, set[str]] = defaultdict(set)
+    for branch in network._branches:
+        for terminal in branch.terminals:
+            neighbours[terminal.bus].update(other.bus for other in branch.terminals)
+    upstream: set[str] = set()
+    frontier = {source.terminals[0].bus for source in network._sources} - {bus}
+    while frontier:
+        upstream |= frontier
+        frontier = set().union(*(neighbours[name] for name in frontier)) - upstream - {bus}
+    kv = network._assembly.bus_base_v[network.buses.index(bus)] * 3**0.5 / 1e3
+    return replace(
+        network,
+        _buses=tuple(item for item in network._buses if item.name not in upstream),
+        _sources=NetworkBuilder().source("source", bus, kv=kv, z_ohm=1e-9j).build()._sources,
+        _branches=tuple(
+            item for item in network._branches if upstream.isdisjoint(t.bus for t in item.terminals)
+        ),
+        _injections=tuple(
+            item for item in network._injections if item.terminal.bus not in upstream
+        ),
+    )
