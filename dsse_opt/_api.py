@@ -20,7 +20,15 @@ from dsse_opt.io.profiles import Pseudo
 from dsse_opt.io.readings import read_measurements
 from dsse_opt.mappings.algebra import Phasor
 from dsse_opt.mappings.base import Mapping
-from dsse_opt.measurements.meters import PMUs, Simulation, SmartMeters, SubstationMeters, simulate
+from dsse_opt.measurements.meters import (
+    AMIMeters,
+    PMUs,
+    RandomMeters,
+    SmartMeters,
+    SubstationMeters,
+)
+from dsse_opt.measurements.simulation import Simulation, simulate
+from dsse_opt.methods import MatrixCompletion, Tracker, TwoStep
 from dsse_opt.network.builder import NetworkBuilder
 from dsse_opt.network.network import Network
 from dsse_opt.network.power_flow import power_flow
@@ -40,6 +48,7 @@ __all__ = [
     "RWLS",
     "WLAV",
     "WLS",
+    "AMIMeters",
     "Criterion",
     "CurrentBounds",
     "DsseError",
@@ -51,6 +60,7 @@ __all__ = [
     "InputError",
     "LinDist3Flow",
     "Mapping",
+    "MatrixCompletion",
     "MeasurementError",
     "Network",
     "NetworkBuilder",
@@ -61,6 +71,7 @@ __all__ = [
     "PowerFactor",
     "Problem",
     "Pseudo",
+    "RandomMeters",
     "Result",
     "Simulation",
     "SmartMeters",
@@ -68,6 +79,8 @@ __all__ = [
     "State",
     "SubstationMeters",
     "Term",
+    "Tracker",
+    "TwoStep",
     "VoltageBounds",
     "VoltageDrop",
     "cases",

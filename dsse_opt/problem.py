@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo
 
-from dsse_opt.analysis.assessment import Assessment
+from dsse_opt.analysis.linear import Linearization
 from dsse_opt.constraints.rows import LimitRows
-from dsse_opt.errors import SolveError, warn
+from dsse_opt.errors import SolveError
 from dsse_opt.formulations import Formulation
 from dsse_opt.mappings.base import Near
 from dsse_opt.mappings.errors import Errors
@@ -49,27 +50,19 @@ class Problem:
 
     def solve(self) -> Result:
         """Solve the model as it now stands. Raises `SolveError` unless the solver converges."""
-        task, settings = self._task, self._task.settings
+        task = self._task
         runs = [self._run()]
         while self._limits.tighten(task.layout.reduction.restore @ self._formulation.state()):
             runs.append(self._run())
-        assessment = Assessment(task.system, task.observations, self._formulation.state())
-        summary: dict[str, Any] = {
-            "formulation": settings.formulation.name,
-            "criterion": settings.criterion.name,
-            "solver": runs[-1].solver,
-            "reference": settings.reference,
-            "objective": runs[-1].objective - pyo.value(getattr(self.model, "tie_break", 0)),
-            "iterations": runs[-1].iterations and sum(run.iterations or 0 for run in runs),
-            "readings": len(task.observations),
-            "build_s": self._build_s,
-            "compile_s": sum(run.compile_s for run in runs),
-            "solve_s": sum(run.solve_s for run in runs),
-            "warnings": [*task.warnings, *assessment.warnings()],
-        }
-        for message in summary["warnings"]:
-            warn(message)
-        return Result(assessment, self._errors.values(), summary)
+        run = replace(
+            runs[-1],
+            objective=runs[-1].objective - pyo.value(getattr(self.model, "tie_break", 0)),
+            iterations=runs[-1].iterations and sum(run.iterations or 0 for run in runs),
+            compile_s=sum(run.compile_s for run in runs),
+            solve_s=sum(run.solve_s for run in runs),
+        )
+        linear = Linearization(task.system, self._formulation.state(), task.observations.snapshot)
+        return Result(task, linear, self._errors.values(), run, self._build_s)._announced()
 
     def _run(self) -> dispatch.Run:
         settings = self._task.settings

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import os
+from dataclasses import asdict
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from dsse_opt._version import __version__
 from dsse_opt.analysis.assessment import Assessment
+from dsse_opt.analysis.linear import Linearization
+from dsse_opt.errors import warn
 from dsse_opt.io.output import staged, write_csv, write_json
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.state import State
+from dsse_opt.settings import Task
+from dsse_opt.solvers.dispatch import Run
 
 FORMAT_VERSION = 1
 
@@ -25,19 +30,39 @@ class Result(State):
     determine the quantity.
     """
 
-    def __init__(self, assessment: Assessment, errors: Floats, summary: dict[str, Any]) -> None:
-        network = assessment.layout.network
-        super().__init__(network, assessment.full_state)
-        self._assessment, self._errors = assessment, errors
+    def __init__(
+        self,
+        task: Task,
+        linear: Linearization,
+        errors: Floats,
+        run: Run,
+        build_s: float,
+        method: str = "static",
+    ) -> None:
+        settings, assessment = task.settings, Assessment(linear, task.observations)
+        super().__init__(settings.network, assessment.full_state)
+        self._task, self._assessment, self._errors = task, assessment, errors
         self.summary: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
             "status": "solved",
-            "network": network.name,
-            **summary,
+            "network": self.network.name,
+            "method": method,
+            "formulation": settings.formulation.name,
+            "criterion": settings.criterion.name,
+            "reference": settings.reference,
+            **asdict(run),
+            "build_s": build_s,
+            "readings": len(task.observations),
             **assessment.summary(),
-            "dead_buses": list(network.dead_buses),
+            "dead_buses": list(self.network.dead_buses),
+            "warnings": [*task.warnings, *assessment.warnings()],
         }
+
+    def _announced(self) -> Self:
+        for message in self.summary["warnings"]:
+            warn(message)
+        return self
 
     @property
     def status(self) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -47,6 +47,10 @@ class Task:
     def layout(self) -> Layout:
         return self.system.layout
 
+    def with_table(self, table: pd.DataFrame) -> Task:
+        """The same meters with other numbers."""
+        return replace(self, observations=replace(self.observations, table=table))
+
     @cached_property
     def is_underdetermined(self) -> bool:
         return is_underdetermined(self.system, self.observations.snapshot, self.settings.reference)
@@ -70,14 +74,14 @@ class Settings:
         cls,
         network: Network,
         *,
-        formulation: Formulation | str,
-        criterion: Criterion | str,
-        constraints: Iterable[Any],
-        pseudo: Pseudo | bool | None,
         reference: str,
-        solver: Any,
-        solver_options: Mapping[str, Any] | None,
-        reduce: bool,
+        formulation: Formulation | str = "ivr",
+        criterion: Criterion | str = "wls",
+        constraints: Iterable[Any] = (),
+        pseudo: Pseudo | bool | None = None,
+        solver: Any = "auto",
+        solver_options: Mapping[str, Any] | None = None,
+        reduce: bool = True,
     ) -> Settings:
         if not isinstance(network, Network):
             raise InputError(f"expected a Network, as read_network gives, not {network!r}")
@@ -113,7 +117,10 @@ class Settings:
 
     def prepare(self, readings: Readings) -> Task:
         started = time.perf_counter()
-        table = None if readings is None else read_measurements(readings)
+        return self.task(None if readings is None else read_measurements(readings), started)
+
+    def task(self, table: pd.DataFrame | None, started: float) -> Task:
+        """From a table that is already validated."""
         if self.pseudo is not None:
             table = with_pseudo(table, self.pseudo)
         if table is None:

@@ -10,22 +10,18 @@ import numpy as np
 from dsse_opt.analysis import uncertainty
 from dsse_opt.analysis.bad_data import CHI_SQUARE_LEVEL, judge
 from dsse_opt.analysis.linear import Linearization
-from dsse_opt.analysis.system import System
 from dsse_opt.errors import listing
 from dsse_opt.measurements.observations import Observations
-from dsse_opt.network.arrays import Complexes, Floats
+from dsse_opt.network.arrays import Floats
 
 _HOPELESS_FIT = 1e-4  # a chi-square this unlikely is worth a warning even with nothing flagged
 
 
 class Assessment:
-    """`state` is the reduced state of `system`'s layout."""
-
-    def __init__(self, system: System, observations: Observations, state: Complexes) -> None:
-        self.layout, self.observations = system.layout, observations
-        self.full_state = self.layout.reduction.restore @ state
-        self.linear = Linearization(system, state, observations.snapshot)
-        self.verdict = judge(self.linear)
+    def __init__(self, linear: Linearization, observations: Observations) -> None:
+        self.linear, self.layout, self.observations = linear, linear.system.layout, observations
+        self.full_state = self.layout.reduction.restore @ linear.state
+        self.verdict = judge(linear)
 
     @cached_property
     def voltage_columns(self) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def judge(linear: Linearization) -> Verdict:
     each = -np.expm1(np.log1p(-FLAG_LEVEL) / max(tested.sum(), 1))
     threshold = float(-special.ndtri(each / 2))
     return Verdict(
-        chi_square=float(linear.errors @ linear.errors),
+        chi_square=linear.chi_square,
         degrees_of_freedom=linear.degrees_of_freedom,
         normalized=np.where(tested, -_normalized(linear.errors, linear.redundancy), np.nan),
         critical=~tested & linear.present,

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from dsse_opt.analysis.system import System
-from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse, scaled
 from dsse_opt.solvers.elimination import Elimination
@@ -26,7 +25,7 @@ class Linearization:
 
     def __init__(self, system: System, state: Complexes, now: Snapshot) -> None:
         self.system, self.state = system, state
-        function = MeasurementFunction(system.layout.probes, len(state))
+        function = system.layout.function
         weight = np.nan_to_num(1 / now.sigma)
         gradient = function.gradient(state, now.direction)
         self.jacobian = system.real(scaled(weight, gradient, np.ones(len(state))))
@@ -42,6 +41,10 @@ class Linearization:
         # One Gauss-Newton step: nothing after WLS, and the way to WLS after any other criterion.
         self.errors: Floats = errors + self.jacobian @ self._factors.x[:, 0]
         self.present = weight > 0
+
+    @property
+    def chi_square(self) -> float:
+        return float(self.errors @ self.errors)
 
     def rows(self, gradient: Sparse) -> Sparse:
         """A complex gradient over the full state, as rows over the unknowns."""

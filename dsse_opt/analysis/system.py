@@ -35,8 +35,11 @@ class System:
     @cached_property
     def laws(self) -> tuple[Sparse, Floats]:
         """The matrix and right-hand side of both laws, each row scaled to a peak of one."""
+        return self.laws_with(self.circuit.local_kirchhoff)
+
+    def laws_with(self, kirchhoff: Sparse) -> tuple[Sparse, Floats]:
         circuit = self.circuit
-        rows = sparse.vstack([circuit.local_kirchhoff, circuit.ohm], format="csr")
+        rows = sparse.vstack([kirchhoff, circuit.ohm], format="csr")
         emf = np.concatenate([np.zeros(circuit.nodes), circuit.emf])
         entries = sparse.coo_array(self.freedom)
         where = entries.row + circuit.nodes, entries.col + 2 * circuit.size
@@ -59,8 +62,9 @@ class System:
         reach = self.real(elements @ used @ abs(self.layout.reduction.restore))
         return Plan(sparse.vstack([self.laws[0], readings, reach]), self._groups())
 
-    def _groups(self) -> Ints:
-        """A bus for each unknown. A current goes with its upstream bus, which keeps a tree one."""
+    @cached_property
+    def depth(self) -> Ints:
+        """Each bus's place in a breadth-first search from the sources."""
         circuit = self.circuit
         paths, buses = circuit.paths, circuit.node_bus.max() + 1
         ends = circuit.node_bus[paths.indices]
@@ -71,9 +75,12 @@ class System:
         depth = np.arange(buses + 1) + buses + 1
         reached = breadth_first_order(graph, buses, directed=False, return_predecessors=False)
         depth[reached] = np.arange(len(reached))
-        path_group = np.minimum.reduceat(depth[ends], paths.indptr[:-1])
+        return depth
+
+    def _groups(self) -> Ints:
+        """A bus for each unknown. A current goes with its upstream bus, which keeps a tree one."""
+        paths, nodes = self.circuit.paths, self.depth[self.circuit.node_bus]
+        currents = np.minimum.reduceat(nodes[paths.indices], paths.indptr[:-1])
         freedom = sparse.csc_array(self.freedom)
-        state = np.concatenate([depth[circuit.node_bus], path_group])
-        return np.concatenate(
-            [np.repeat(state, 2), path_group[freedom.indices[freedom.indptr[:-1]]]]
-        )
+        emf = currents[freedom.indices[freedom.indptr[:-1]]]
+        return np.concatenate([np.repeat(nodes, 2), np.repeat(currents, 2), emf])

@@ -40,13 +40,16 @@ def add_tie_break(formulation: Formulation, legs: np.ndarray) -> None:
         scale = float(1 / (_WIDTH * max(abs(first), capacity)))
         changes += [scale * (current.re - first.real), scale * (current.im - first.imag)]
     rows = model.component_data_objects(pyo.Constraint, active=True)
+    workspace = Workspace(model, "tie_break_sizes")
     if all(item.expr.polynomial_degree() in (0, 1) for item in (model.objective, *rows)):
-        workspace = Workspace(model, "tie_break_sizes")
         terms = [workspace.variable(lower=0) for _ in changes]
         for size, change in zip(terms, changes, strict=True):
             workspace.require(size >= change)
             workspace.require(size >= -change)
-    else:
-        terms = [change**2 for change in changes]
+    else:  # as variables, so that the objective stays a plain sum of squares
+        terms = [workspace.variable() for _ in changes]
+        for size, change in zip(terms, changes, strict=True):
+            workspace.require(size == change)
+        terms = [size**2 for size in terms]
     model.tie_break = pyo.Expression(expr=sum(terms))
     model.objective.set_value(model.objective.expr + model.tie_break.expr)

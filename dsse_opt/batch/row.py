@@ -11,13 +11,14 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from dsse_opt import methods
 from dsse_opt._version import __version__
 from dsse_opt.batch.scenario import Scenario
 from dsse_opt.constraints.voltage import VoltageBounds
 from dsse_opt.errors import DsseWarning, InputError, SolveError
 from dsse_opt.io.profiles import Pseudo
-from dsse_opt.methods import METHODS
 from dsse_opt.network.state import State
 
 _REPORTED = ("solver", "solve_s", "build_s", "compile_s", "objective", "iterations", "readings")
@@ -30,7 +31,7 @@ def run_row(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DsseWarning)
-            return row | _estimate(scenario, job)
+            return row | (_track if job["method"] == "tracking" else _estimate)(scenario, job)
     except SolveError as error:
         return row | {"status": error.status, "message": str(error)}
     except InputError as error:
@@ -43,7 +44,7 @@ def _estimate(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
     simulation = scenario.simulation(job["meters"], job["seed"], job["step"])
     readings = scenario.thinned(simulation.readings, job["metered"], job["seed"])
     started = time.perf_counter()
-    result = METHODS[job["method"]](scenario.network, **_options(job)).solve(readings)
+    result = _estimator(scenario, job).solve(readings)
     return {
         "status": result.status,
         "total_s": time.perf_counter() - started,
@@ -51,6 +52,27 @@ def _estimate(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
         **errors(result, simulation.truth),
         "sigma_max": float(result.voltages.vm_sigma_pu.max()),
         "message": "; ".join(result.summary["warnings"]),
+    }
+
+
+def _track(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
+    """Errors are over the steps after the first tenth, and `solve_s` is the median step's."""
+    tracker, seconds, found = _estimator(scenario, job), [], []
+    for readings, truth in scenario.stream(job["meters"], job["seed"]):
+        arrived = scenario.thinned(readings, job["metered"], job["seed"])
+        started = time.perf_counter()
+        state = tracker.update(arrived)
+        seconds.append(time.perf_counter() - started)
+        found.append(errors(state, truth))
+    settled, summary = pd.DataFrame(found[len(found) // 10 :]), tracker.result().summary
+    return {
+        **{
+            key: summary[key] for key in ("status", "solver", "objective", "iterations", "readings")
+        },
+        "solve_s": float(np.median(seconds)),
+        "total_s": sum(seconds),
+        **settled.mean().to_dict(),
+        "err_max": float(settled.err_max.max()),
     }
 
 
@@ -66,13 +88,14 @@ def errors(estimate: State, truth: State) -> dict[str, float]:
     }
 
 
-def _options(job: dict[str, Any]) -> dict[str, Any]:
-    options = {key: job[key] for key in _PASSED if key in job}
-    if "pseudo" in job:
-        options["pseudo"] = Pseudo(relative=job["pseudo"])
+def _estimator(scenario: Scenario, job: dict[str, Any]) -> Any:
+    options = {key: job[key] for key in _PASSED if key in job} | job.get("options", {})
+    if "pseudo" in job or "pseudo_from_profiles" in job:
+        profile = scenario.expected(job["step"]) if "pseudo_from_profiles" in job else None
+        options["pseudo"] = Pseudo(relative=job.get("pseudo", Pseudo.relative), profile=profile)
     if "voltage_bounds" in job:
         options["constraints"] = [VoltageBounds(*job["voltage_bounds"])]
-    return options
+    return methods.make(job["method"], scenario.network, **options)
 
 
 @cache

@@ -90,7 +90,13 @@ def _plan(study: Study, cases: list[inputs.Case], path: Path) -> dict[inputs.Cas
     planned = {}
     for case in cases:
         jobs = (
-            {"case": case.name, "step": step, "seed": seed, **variant}
+            # A tracker's row is the whole stream, so it is the same job at every step.
+            {
+                "case": case.name,
+                "step": None if variant["method"] == "tracking" else step,
+                "seed": seed,
+                **variant,
+            }
             for step, seed, variant in product(steps, study.seeds, variants)
         )
         planned[case] = {_key(job): job for job in jobs}

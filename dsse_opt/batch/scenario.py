@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.batch.study import Study
-from dsse_opt.measurements.meters import Simulation, simulate
+from dsse_opt.measurements.simulation import Simulation, simulate
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.network import Network
+from dsse_opt.network.state import State
 
 
 @dataclass(eq=False)
@@ -33,14 +35,15 @@ class Scenario:
         return zlib.crc32(f"{self.case} {seed} {step}".encode())
 
     def powers(self, step: float) -> dict[str, complex]:
-        """Each load's kVA. Load i takes column i of the profiles, which repeat if need be."""
+        """Each load's kVA: column i of the profiles, or the sum of some that are drawn once."""
         profiles = self.study.profiles
         assert profiles is not None and self.load is not None
         loads = [item for item in self.network._injections if not item.produces]
         nominal = np.array([sum(item.power_va) for item in loads]) / 1e3
-        columns = np.arange(len(loads))[:, None] * profiles.customers + np.arange(
-            profiles.customers
-        )
+        columns = np.arange(len(loads))[:, None]
+        if profiles.customers > 1:
+            shape = len(loads), profiles.customers
+            columns = np.random.default_rng(0).integers(self.load.shape[1], size=shape)
 
         def at_step(table: Floats) -> tuple[Floats, Floats]:
             """The loads' values now, between two rows if the step is not whole, and their means."""
@@ -54,7 +57,7 @@ class Scenario:
             kw = kw / np.where(mean, mean, 1) * nominal.real
         own_ratio = nominal.imag / np.where(nominal.real, nominal.real, np.inf)
         ratio = own_ratio if profiles.load_q_ratio is None else profiles.load_q_ratio
-        power = kw * (1 + 1j * ratio)
+        power = profiles.scale * kw * (1 + 1j * ratio)
         if self.pv is not None:
             power -= at_step(self.pv)[0] * (1 + 1j * profiles.pv_q_ratio)
         return dict(zip((item.name for item in loads), power.tolist(), strict=True))
@@ -63,9 +66,41 @@ class Scenario:
         key = meters, seed, step
         if self._last is None or self._last[0] != key:
             network = self.network if step is None else self.network.with_powers(self.powers(step))
+            if spread := self.study.load_spread:
+                network = _scattered(network, spread, np.random.default_rng([self.seed(seed), 2]))
             groups = self.study.meters[meters].groups()
             self._last = key, simulate(network, groups, seed=self.seed(seed, step))
         return self._last[1]
+
+    def stream(self, meters: str, seed: int) -> Iterator[tuple[pd.DataFrame, State]]:
+        """What arrives at each step, and the truth then.
+
+        Voltages and currents arrive at every step. Powers arrive at the first, and then at the
+        end of each period as their mean over it.
+        """
+        profiles, period = self.study.profiles, self.study.meters[meters].period
+        window = []
+        for count, step in enumerate(profiles.steps if profiles else [None]):
+            simulation = self.simulation(meters, seed, step)
+            readings = simulation.readings
+            is_power = readings.quantity.isin(["p", "q"]).to_numpy()
+            window.append(readings[["value", "sigma"]].to_numpy()[is_power])
+            if count % period:
+                yield readings[~is_power], simulation.truth
+                continue
+            readings = readings.copy()
+            readings.loc[is_power, ["value", "sigma"]], window = np.mean(window, axis=0), []
+            yield readings, simulation.truth
+
+    def expected(self, step: float | None) -> pd.DataFrame | None:
+        """A profile for pseudo-measurements: every load follows the course of their sum."""
+        if step is None:
+            return None
+        nominal = sum(
+            sum(item.power_va).real for item in self.network._injections if not item.produces
+        )
+        factor = sum(self.powers(step).values()).real * 1e3 / (nominal or 1)
+        return pd.DataFrame({"element": ["load.*"], "factor": [factor]})
 
     def thinned(self, readings: pd.DataFrame, metered: int | None, seed: int) -> pd.DataFrame:
         """The readings of the first `metered` injections in a random order, and of the rest of
@@ -78,3 +113,15 @@ class Scenario:
         staying = {item.terminals[0].bus for item in (*kept, *self.network._sources)}
         buses = [f"bus.{item.terminal.bus}" for item in dropped if item.terminal.bus not in staying]
         return readings[~readings.element.isin([*buses, *(item.name for item in dropped)])]
+
+
+def _scattered(network: Network, spread: float, rng: np.random.Generator) -> Network:
+    """With each injection's power scaled by a uniform factor within `spread` of one."""
+    return network.with_powers(
+        {
+            item.name: sum(item.power_va)
+            / (-1e3 if item.produces else 1e3)
+            * rng.uniform(1 - spread, 1 + spread)
+            for item in network._injections
+        }
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import tomllib
 from collections.abc import Iterator
 from itertools import product
@@ -64,6 +65,7 @@ class Profiles(_Table):
     steps: Numbers[Annotated[float, Field(ge=0)]]
     mode: Literal["kw", "shape"] = "kw"
     customers: Annotated[int, Field(ge=1)] = 1
+    scale: Positive = 1
     load_q_ratio: float | None = None
     pv_q_ratio: float = 0.0
 
@@ -72,9 +74,12 @@ class MeterSet(_Table):
     substation: Some[meters.SubstationMeters] = []
     smart: Some[meters.SmartMeters] = []
     pmu: Some[meters.PMUs] = []
+    ami: Some[meters.AMIMeters] = []
+    random: Some[meters.RandomMeters] = []
+    period: Annotated[int, Field(ge=1)] = 1  # in a stream, the steps over which powers are averaged
 
     def groups(self) -> list[meters.Meters]:
-        return [group for kind in type(self).model_fields for group in getattr(self, kind)]
+        return [*self.substation, *self.smart, *self.pmu, *self.ami, *self.random]
 
 
 class Grid(_Table):
@@ -89,8 +94,10 @@ class Grid(_Table):
     solver: Axis[str] = ["auto"]
     reference: str | None = None
     pseudo: Positive | None = None
+    pseudo_from_profiles: bool = False
     voltage_bounds: tuple[Positive, Positive] | None = None
     solver_options: dict[str, str | bool | int | float] = {}
+    options: dict[str, int | float] = {}
 
     @model_validator(mode="after")
     def _known_names(self) -> Self:
@@ -104,6 +111,9 @@ class Grid(_Table):
             for name in names:
                 if name not in known:
                     raise ValueError(unknown_choice(key, name, known))
+        for method in self.method:
+            for name in self.options.keys() - inspect.signature(METHODS[method]).parameters.keys():
+                raise ValueError(f"the method {method} has no option {name!r}")
         return self
 
 
@@ -117,6 +127,7 @@ class Study(_Table):
     meters: Annotated[dict[str, MeterSet], Field(min_length=1)] = {
         "default": MeterSet.model_validate({"substation": {}, "smart": {}})
     }
+    load_spread: Annotated[float, Field(ge=0, le=1)] = 0
     seeds: Numbers[Count] = [0]
     grid: Axis[Grid] = [Grid()]
     time_limit_s: Positive = 600

@@ -21,12 +21,23 @@ _BUSES = [
     (31, .3105, .3619, 210, 100), (32, .3410, .5302, 60, 40),
 ]
 # fmt: on
+_HEAVY = 1.895  # the loading at which the lowest voltage is 0.82 pu
 
 
 def baran_wu33() -> Network:
     """The radial 33-bus feeder at 12.66 kV, as three balanced phases. Buses are "1" to "33"."""
-    feeder = NetworkBuilder("baran-wu-33", frequency_hz=60).source("source", "1", kv=12.66)
+    return _feeder("baran-wu-33", "", 12.66, 1)
+
+
+def baran_wu33_heavy() -> Network:
+    """One phase of it, loaded down to 0.82 pu as in the matrix-completion paper."""
+    return _feeder("baran-wu-33-heavy", ".1", 12.66 / 3**0.5, _HEAVY / 3)
+
+
+def _feeder(name: str, nodes: str, kv: float, loading: float) -> Network:
+    feeder = NetworkBuilder(name, frequency_hz=60).source("source", f"1{nodes}", kv=kv)
     for bus, (parent, r_ohm, x_ohm, kw, kvar) in enumerate(_BUSES, 2):
-        feeder.line(f"{parent}-{bus}", str(parent), str(bus), z_ohm=complex(r_ohm, x_ohm))
-        feeder.load(str(bus), str(bus), kw=kw, kvar=kvar)
+        ends = f"{parent}{nodes}", f"{bus}{nodes}"
+        feeder.line(f"{parent}-{bus}", *ends, z_ohm=complex(r_ohm, x_ohm))
+        feeder.load(str(bus), ends[1], kw=kw * loading, kvar=kvar * loading)
     return feeder.build()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from dsse_opt.network.builder import NetworkBuilder
@@ -63,7 +65,36 @@ def ieee13() -> Network:
             x_percent=0.001,
             tap=1 + 0.00625 * steps,
         )
-    for start, end, feet, configuration in _LINES:
+    feeder.switch("671692", "671", "692")
+    return _finish(feeder, _LINES, _LOADS)
+
+
+def ieee13_ami() -> Network:
+    """IEEE 13 as Gao and Yu changed it, behind its substation transformer from bus `ref`.
+
+    The regulator, the switch and the distributed load are gone. Load 646 stays across two phases
+    as a centre-tapped transformer; every other customer is metered to neutral.
+    """
+    feeder = NetworkBuilder("ieee13-ami", frequency_hz=60).source("source", "ref", kv=115)
+    feeder.transformer("sub", "ref", "650", kv=(115, 4.16), kva=5000, r_percent=1, x_percent=8)
+    moved = {"rg60": "650", "692": "671", "670": "632"}
+    lines = [
+        (moved.get(start, start), end, 2000 if start == "670" else feet, configuration)
+        for start, end, feet, configuration in _LINES
+        if end != "670"
+    ]
+    loads = [
+        (name, place, kw, kvar, "delta" if name == "646" else "wye", "power")
+        for name, place, kw, kvar, _, _ in _LOADS
+        if name[:3] not in ("670", "671", "692")
+    ]
+    for node, kw, kvar in ((1, 385, 220), (2, 385, 220), (3, 385 + 170, 220 + 151)):
+        loads.append((f"671{'abc'[node - 1]}", f"671.{node}", kw, kvar, "wye", "power"))
+    return _finish(feeder.position("ref", 0, 7), lines, loads)
+
+
+def _finish(feeder: NetworkBuilder, lines: list[Any], loads: list[Any]) -> Network:
+    for start, end, feet, configuration in lines:
         nodes, impedance, susceptance = _CONFIGURATIONS[configuration]
         miles = feet / 5280
         feeder.line(
@@ -74,11 +105,10 @@ def ieee13() -> Network:
             c_nf=_symmetric(susceptance) * miles * 1e3 / (2 * np.pi * 60),
             length_m=feet * 0.3048,
         )
-    feeder.switch("671692", "671", "692")
     feeder.transformer("xfm1", "633", "634", kv=(4.16, 0.48), kva=500, r_percent=1.1, x_percent=2)
     feeder.capacitor("cap1", "675", kvar=600, kv=4.16)
-    feeder.capacitor("cap2", "611.3", kvar=100, kv=phase_kv)
-    for name, place, kw, kvar, connection, model in _LOADS:
+    feeder.capacitor("cap2", "611.3", kvar=100, kv=4.16 / 3**0.5)
+    for name, place, kw, kvar, connection, model in loads:
         feeder.load(name, place, kw=kw, kvar=kvar, connection=connection, model=model)
     for bus, (x, y) in _MAP.items():
         feeder.position(bus, x, y)

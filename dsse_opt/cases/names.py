@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import re
 
-from dsse_opt.cases.baran_wu import baran_wu33
+from dsse_opt.cases.baran_wu import baran_wu33, baran_wu33_heavy
 from dsse_opt.cases.generated import lv_feeder
-from dsse_opt.cases.ieee import ieee13
+from dsse_opt.cases.ieee import ieee13, ieee13_ami
 from dsse_opt.network.network import Network
 
-_FIXED = {"ieee13": ieee13, "baran-wu-33": baran_wu33}
+_FIXED = {
+    "ieee13": ieee13,
+    "ieee13-ami": ieee13_ami,
+    "baran-wu-33": baran_wu33,
+    "baran-wu-33-heavy": baran_wu33_heavy,
+}
 _GENERATED = re.compile(r"lv-([0-9]{1,12})(?:-([0-9]{1,12}))?")
-NAMES = "ieee13, baran-wu-33, lv-CUSTOMERS or lv-CUSTOMERS-SEED"
+NAMES = f"{', '.join(_FIXED)}, lv-CUSTOMERS or lv-CUSTOMERS-SEED"
 
 
 def is_bundled(name: str) -> bool:

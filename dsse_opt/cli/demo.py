@@ -6,7 +6,7 @@ import argparse
 
 from dsse_opt.cases import ieee13
 from dsse_opt.estimator import Estimator
-from dsse_opt.measurements.meters import simulate
+from dsse_opt.measurements.simulation import simulate
 
 
 def run(_: argparse.Namespace) -> None:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import argparse
 
+from dsse_opt import methods
 from dsse_opt.cli.inputs import network_named
 from dsse_opt.constraints.voltage import VoltageBounds
-from dsse_opt.estimator import Estimator
 from dsse_opt.io.profiles import Pseudo
 from dsse_opt.io.readings import read_measurements
 
 
 def run(arguments: argparse.Namespace) -> None:
     bounds = arguments.voltage_bounds
-    estimator = Estimator(
+    estimator = methods.make(
+        arguments.method,
         network_named(arguments.network),
         formulation=arguments.formulation,
         criterion=arguments.criterion,

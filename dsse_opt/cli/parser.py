@@ -40,7 +40,7 @@ def _simulate(command: argparse.ArgumentParser) -> None:
     add(
         "--meters",
         nargs="+",
-        choices=["substation", "smart", "pmu"],
+        choices=["substation", "smart", "pmu", "ami"],
         default=["substation", "smart"],
         help="default: substation smart",
     )
@@ -55,7 +55,8 @@ def _estimate(command: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
     _choice(command, "--formulation", "ivr acr acp lindist3flow", "power-flow equations")
     _choice(command, "--criterion", "wls rwls wlav rwlav huber mle ls lav", "cost of a residual")
-    _choice(command, "--solver", "auto ipopt highs", "solver")
+    _choice(command, "--solver", "auto ipopt highs gauss-newton subspace orthogonal", "solver")
+    _choice(command, "--method", "static two-step matrix-completion tracking", "estimator")
     _choice(command, "--reference", "angles balanced single fixed none", "what is known of the EMF")
     add("--pseudo", action="store_true", help="use the file's loads where there is no meter")
     add("--profile", type=Path, metavar="FILE", help="as --pseudo, with the powers in this table")

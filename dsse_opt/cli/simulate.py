@@ -6,7 +6,8 @@ import argparse
 
 from dsse_opt.cli.inputs import network_named
 from dsse_opt.io.output import staged, write_csv
-from dsse_opt.measurements.meters import METERS, simulate
+from dsse_opt.measurements.meters import METERS
+from dsse_opt.measurements.simulation import simulate
 
 
 def run(arguments: argparse.Namespace) -> None:

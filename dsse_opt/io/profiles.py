@@ -39,10 +39,14 @@ class Pseudo:
         if not 0 < self.relative < math.inf:
             raise InputError(f"a pseudo-measurement's sigma must be above zero: {self.relative}")
 
+    def _expected(self, network: Network) -> Network:
+        """The network with the powers that are expected."""
+        if self.profile is None:
+            return network
+        return network.with_powers(_powers(network, _read(self.profile)))
+
     def _readings(self, network: Network) -> pd.DataFrame:
-        if self.profile is not None:
-            network = network.with_powers(_powers(network, _read(self.profile)))
-        return nominal_readings(network, self.relative)
+        return nominal_readings(self._expected(network), self.relative)
 
 
 def _read(source: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:

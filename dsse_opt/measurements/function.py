@@ -1,4 +1,4 @@
-"""The measurement function h(state) and its Jacobian, for many probes at once."""
+"""The measurement function h(state) and its gradient, for many probes at once."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from dsse_opt.network.arrays import Complexes, Floats, Sparse, Terms, scaled
 
 
 class MeasurementFunction:
-    """The exact per-unit value of each probe, whichever formulation found the state."""
+    """The exact per-unit value of each probe, whichever formulation found the state.
+
+    Where a `direction` is given and is not NaN, a real part is taken along that angle.
+    """
 
     def __init__(self, probes: Sequence[Probe], size: int) -> None:
         owners, phasors, currents = [], [], []
@@ -24,67 +27,77 @@ class MeasurementFunction:
                 owners.append(index)
                 phasors.append(site.voltage if is_power else probe.phasor)
                 currents.append(site.current if is_power else ())
-        self._phasors, self._currents = _matrix(phasors, size), _matrix(currents, size)
-        self._sum = sparse.csr_array(
+        self.phasors, self.currents = _matrix(phasors, size), _matrix(currents, size)
+        self.owners = np.array(owners)
+        self.sum = sparse.csr_array(
             (np.ones(len(owners)), (owners, range(len(owners)))), (len(probes), len(owners))
         )
-        self._owners = np.array(owners)
-        kind = np.array([probes[owner].quantity for owner in owners])
-        self._power, self._angle = np.isin(kind, POWERS), np.isin(kind, ANGLES)
-        self._magnitude, self._square = np.isin(kind, ("vm", "cm")), kind == "w"
-        self._part = np.where(np.isin(kind, ("vi", "ci", "q")), -1j, 1)  # Im z = Re(-jz)
+        kind = np.array([probe.quantity for probe in probes])
+        self._wraps = np.flatnonzero(np.isin(kind, ANGLES))
+        kind = kind[self.owners]
+        self.is_power = np.isin(kind, POWERS)
+        self._power, self._angle, self._magnitude, self._square = (
+            np.flatnonzero(np.isin(kind, names)) for names in (POWERS, ANGLES, ("vm", "cm"), ("w",))
+        )
+        self._part = np.where(np.isin(kind, ("vi", "ci", "q")), -1j, 1)[:, None]  # Im z = Re(-jz)
+
+    def parts(
+        self, phasor: Complexes, current: Complexes, direction: Floats | None
+    ) -> tuple[Floats, Complexes, Complexes]:
+        """Each site's value, and a, b in `dh = Re(a dphasor + b dcurrent)`. Columns are snapshots.
+
+        The magnitude and angle of a phasor that is zero have no gradient, and get zero.
+        """
+        by_phasor, by_current = np.empty_like(phasor), np.zeros_like(phasor)
+        by_phasor[:] = self._part
+        if direction is not None and len(
+            turned := np.flatnonzero(np.any(np.isfinite(direction), 1)[self.owners])
+        ):
+            by_phasor[turned] *= np.exp(-1j * np.nan_to_num(direction[self.owners[turned]]))
+        power = self._power
+        by_current[power] = np.conj(self._part[power] * phasor[power])
+        by_phasor[power] *= current[power].conj()
+        by_phasor[self._square] = phasor[self._square].conj()
+        by_phasor[self._magnitude] = _over_size(phasor[self._magnitude], 1)
+        values = (by_phasor * phasor).real
+        by_phasor[self._square] *= 2
+        if len(self._angle):
+            values[self._angle] = np.angle(phasor[self._angle])
+            by_phasor[self._angle] = -1j * _over_size(phasor[self._angle], 2)
+        return values, by_phasor, by_current
+
+    def _at(self, state: Complexes, direction: Floats | None) -> list[np.ndarray]:
+        column = None if direction is None else direction[:, None]
+        parts = self.parts(
+            (self.phasors @ state)[:, None], (self.currents @ state)[:, None], column
+        )
+        return [part[:, 0] for part in parts]
 
     def __call__(self, state: Complexes, direction: Floats | None = None) -> Floats:
-        """With a `direction`, a real part is taken along that angle unless it is NaN."""
-        phasor = self._phasors @ state
-        product = np.where(self._power, phasor * (self._currents @ state).conj(), phasor)
-        values = np.select(
-            [self._magnitude, self._square, self._angle],
-            [np.abs(phasor), np.abs(phasor) ** 2, np.angle(phasor)],
-            (self._turned(direction) * product).real,
-        )
-        return self._sum @ values
+        return self.sum @ self._at(state, direction)[0]
 
     def misfit(self, state: Complexes, now: Snapshot) -> Floats:
-        """h - z, with angles taken the short way round."""
-        misfit = self(state, now.direction) - now.value
-        return np.where(self._sum @ self._angle > 0, wrapped(misfit), misfit)
+        """h - z."""
+        return self.wrapped(self(state, now.direction) - now.value)
+
+    def wrapped(self, misfit: Floats) -> Floats:
+        """With angles taken the short way round. Works in place."""
+        misfit[self._wraps] = (misfit[self._wraps] + np.pi) % (2 * np.pi) - np.pi
+        return misfit
 
     def gradient(self, state: Complexes, direction: Floats | None = None) -> Sparse:
-        """The complex matrix G with `dh = Re(G dstate)`.
-
-        The magnitude and angle of a phasor that is zero have no gradient; their rows are zero.
-        """
-        phasor, current = self._phasors @ state, self._currents @ state
-        size, part = (
-            np.where(np.abs(phasor) > 1e-9, np.abs(phasor), np.inf),
-            self._turned(direction),
-        )
-        by_phasor = np.select(
-            [self._magnitude, self._square, self._angle, self._power],
-            [
-                phasor.conj() / size,
-                2 * phasor.conj(),
-                -1j * phasor.conj() / size**2,
-                part * current.conj(),
-            ],
-            part,
-        )
+        """The complex matrix G with `dh = Re(G dstate)`."""
+        _, by_phasor, by_current = self._at(state, direction)
         ones = np.ones(len(state))
-        by_current = (part * phasor).conj()
-        return self._sum @ (
-            scaled(by_phasor, self._phasors, ones) + scaled(by_current, self._currents, ones)
+        return self.sum @ (
+            scaled(by_phasor, self.phasors, ones) + scaled(by_current, self.currents, ones)
         )
 
-    def _turned(self, direction: Floats | None) -> Complexes:
-        if direction is None:
-            return self._part
-        return self._part * np.exp(-1j * np.nan_to_num(direction))[self._owners]
 
-
-def wrapped(angle: Floats) -> Floats:
-    """Radians, brought into [-π, π)."""
-    return (angle + np.pi) % (2 * np.pi) - np.pi
+def _over_size(phasor: Complexes, power: int) -> Complexes:
+    """conj(phasor) / |phasor|^power."""
+    size = np.abs(phasor)
+    return phasor.conj() * (1 / np.where(size > 1e-9, size, np.inf)) ** power
 
 
 def _matrix(rows: Sequence[Terms], width: int) -> Sparse:

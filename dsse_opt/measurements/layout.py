@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.measurements.observations import Observations, Snapshot
-from dsse_opt.measurements.probes import Probe, Site
+from dsse_opt.measurements.own_meters import OwnMeters
+from dsse_opt.measurements.probes import Probe
 from dsse_opt.network import reduction as reducing
-from dsse_opt.network.arrays import Complexes, Ints, scaled
+from dsse_opt.network.arrays import Complexes, Ints
 from dsse_opt.network.circuit import Circuit
 from dsse_opt.network.network import Network
 
@@ -27,7 +29,15 @@ class Layout:
     probes: list[Probe]
     no_load: Complexes
     start: Complexes
-    unmetered_legs: Ints
+    own_meters: OwnMeters
+
+    @cached_property
+    def unmetered_legs(self) -> Ints:
+        return np.flatnonzero(self.own_meters.unmetered(np.ones(len(self.probes), bool)))
+
+    @cached_property
+    def function(self) -> MeasurementFunction:
+        return MeasurementFunction(self.probes, self.circuit.size)
 
     @property
     def circuit(self) -> Circuit:
@@ -44,55 +54,25 @@ def lay_out(
     reduction = reducing.reduce(assembly.circuit, buses)
     probes = [probe.on(reduction) for probe in observations.probes]
     no_load = reduction.reduced(assembly.no_load)
-    legs, unmetered = _leg_currents(reduction.circuit, no_load, probes, observations.snapshot)
-    legs = np.where(np.isnan(legs), network._nominal_legs, legs)
-    start = _start(reduction.circuit, no_load, legs)
-    return Layout(network, reduction, probes, no_load, start, unmetered)
+    own = OwnMeters.of(reduction.circuit, probes)
+    start = _start(reduction.circuit, no_load, network._nominal_legs, own, observations.snapshot)
+    return Layout(network, reduction, probes, no_load, start, own)
 
 
-def _leg_currents(
-    circuit: Circuit, no_load: Complexes, probes: Sequence[Probe], now: Snapshot
-) -> tuple[Complexes, Ints]:
-    """Each leg's current as its own meter gives it, or NaN; and the legs with no such meter."""
-    first_leg = circuit.nodes + circuit.series
-    metered: dict[Site, dict[str, float]] = {}
-    for probe, value, angle in zip(probes, now.value.tolist(), now.direction.tolist(), strict=True):
-        site = probe.sites[0]
-        on_legs = site.current and min(index for index, _ in site.current) >= first_leg
-        if on_legs and len(probe.sites) == 1 and probe.quantity in ("p", "q", "cr", "ci"):
-            found = metered.setdefault(site, {})
-            if math.isnan(angle):
-                found[probe.quantity] = value
-            elif value or not found:
-                found |= {"cr": value * math.cos(angle), "ci": value * math.sin(angle)}
-    legs = np.full(circuit.legs.shape[0], np.nan, complex)
-    unmetered = np.ones(len(legs), bool)
-    # A reading on the return conductor sums several legs, and stands in for one that has none.
-    for site, found in sorted(metered.items(), key=lambda item: len(item[0].current)):
-        open_legs = [index - first_leg for index, _ in site.current if unmetered[index - first_leg]]
-        if len(found) > 1:
-            unmetered[open_legs[:1]] = False
-        if len(site.current) == 1:
-            across = sum(weight * no_load[node] for node, weight in site.voltage)
-            index, sign = site.current[0]
-            if "cr" in found and "ci" in found:
-                legs[index - first_leg] = complex(found["cr"], found["ci"]) / sign
-            elif "p" in found and abs(across) > 0.1:
-                legs[index - first_leg] = (
-                    np.conj(complex(found["p"], found.get("q", 0)) / across) / sign
-                )
-    return legs, np.flatnonzero(unmetered)
+def _start(
+    circuit: Circuit, no_load: Complexes, nominal: Complexes, own: OwnMeters, now: Snapshot
+) -> Complexes:
+    """Two sweeps of a power flow, with each injection at its metered or its nominal power.
 
-
-def _start(circuit: Circuit, no_load: Complexes, legs: Complexes) -> Complexes:
-    """The no-load state plus the linear effect of a guess at each injection's current.
-
-    The no-load state carries every phase shift and centre tap. The guess matters because with
-    no current at all, |I| would have no gradient.
+    They begin at the no-load state, which carries every phase shift and centre tap. The currents
+    matter because with none at all, |I| would have no gradient.
     """
-    # An island that only its injections tie to ground needs some admittance in them. One that
-    # takes the currents back is far too small to matter elsewhere.
-    leak = scaled(np.full(len(legs), 1e-6), circuit.legs, np.ones(circuit.nodes))
-    loaded = circuit.solver(leak)(legs - leak @ no_load[: circuit.nodes])
-    drop = np.abs(loaded - no_load)[: circuit.nodes].max()
-    return no_load + (loaded - no_load) * min(1.0, _MAX_DROP_PU / max(drop, 1e-12))
+    leak, unloaded = circuit.leak(), no_load[: circuit.nodes]
+    solve, state = circuit.solver(leak), no_load
+    for _ in range(2):
+        across = (circuit.legs @ state[: circuit.nodes])[:, None]
+        legs = own.currents(across, nominal, now.value[:, None], now.direction[:, None])[:, 0]
+        change = solve(legs - leak @ unloaded) - no_load
+        drop = np.abs(change[: circuit.nodes]).max()
+        state = no_load + change * min(1.0, _MAX_DROP_PU / max(drop, 1e-12))
+    return state

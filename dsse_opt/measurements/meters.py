@@ -1,21 +1,16 @@
-"""Simulated meters, which read a power flow and add seeded noise."""
+"""Sets of simulated meters: what each reads, and how well."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from dsse_opt.errors import InputError
-from dsse_opt.measurements.function import MeasurementFunction
-from dsse_opt.measurements.probes import DeadBusError, Locator
-from dsse_opt.network.network import Network
-from dsse_opt.network.power_flow import power_flow
-from dsse_opt.network.state import State
+from dsse_opt.measurements.probes import Locator
 
 CLASS_HALF = 0.005 / 3  # a class 0.5 meter, whose limit is three sigma
 
@@ -34,11 +29,12 @@ class Meters(ABC):
     """A set of simulated meters."""
 
     @abstractmethod
-    def _channels(self, locator: Locator) -> Iterator[Channel]: ...
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]: ...
 
 
 @dataclass(frozen=True, kw_only=True)
 class _PowerMeters(Meters):
+    quantities: Sequence[str] = ("vm", "p", "q")
     vm_relative: float = CLASS_HALF
     vm_floor_v: float = 0.01
     power_relative: float = CLASS_HALF
@@ -47,9 +43,10 @@ class _PowerMeters(Meters):
     def _read(self, locator: Locator, element: str, bus_wide: bool = False) -> Iterator[Channel]:
         bus, phases = _connection(locator, element)
         for phase in map(str, locator.nodes(bus)) if bus_wide else phases:
-            yield Channel(bus, "vm", phase, self.vm_relative, self.vm_floor_v)
-        for phase in phases:
-            for quantity in "pq":
+            if "vm" in self.quantities:
+                yield Channel(bus, "vm", phase, self.vm_relative, self.vm_floor_v)
+        for phase, quantity in product(phases, "pq"):
+            if quantity in self.quantities:
                 yield Channel(element, quantity, phase, self.power_relative, self.power_floor_kw)
 
 
@@ -63,7 +60,7 @@ class SmartMeters(_PowerMeters):
     elements: Sequence[str] | None = None
     all_phases: bool = False
 
-    def _channels(self, locator: Locator) -> Iterator[Channel]:
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
         every = [injection.name for injection in locator.network._injections]
         for element in every if self.elements is None else locator.matching(self.elements):
             yield from self._read(locator, element, self.all_phases)
@@ -73,7 +70,7 @@ class SmartMeters(_PowerMeters):
 class SubstationMeters(_PowerMeters):
     """|V|, P and Q on each phase of every source."""
 
-    def _channels(self, locator: Locator) -> Iterator[Channel]:
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
         for source in locator.network._sources:
             yield from self._read(locator, source.name)
 
@@ -82,78 +79,97 @@ class SubstationMeters(_PowerMeters):
 class PMUs(Meters):
     """Voltage phasors at each of `elements`, and current phasors unless it is a bus.
 
-    By default there is one at every source and injection.
+    By default there is one at every source and injection. `quantities` narrows what they read.
     """
 
     elements: Sequence[str] | None = None
+    quantities: Sequence[str] = ("vm", "va", "cm", "ca")
     relative: float = CLASS_HALF
     angle_deg: float = 0.1
     vm_floor_v: float = 0.01
     cm_floor_a: float = 0.01
 
-    def _channels(self, locator: Locator) -> Iterator[Channel]:
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
         network = locator.network
         every = [*(s.name for s in network._sources), *(i.name for i in network._injections)]
         for element in every if self.elements is None else locator.matching(self.elements):
             bus, phases = _connection(locator, element)
             for phase in phases:
-                yield Channel(bus, "vm", phase, self.relative, self.vm_floor_v)
-                yield Channel(bus, "va", phase, 0.0, self.angle_deg)
-                if element != bus:
-                    yield Channel(element, "cm", phase, self.relative, self.cm_floor_a)
-                    yield Channel(element, "ca", phase, 0.0, self.angle_deg)
+                channels = [
+                    Channel(bus, "vm", phase, self.relative, self.vm_floor_v),
+                    Channel(bus, "va", phase, 0.0, self.angle_deg),
+                    Channel(element, "cm", phase, self.relative, self.cm_floor_a),
+                    Channel(element, "ca", phase, 0.0, self.angle_deg),
+                ]
+                for channel in channels[: 2 if element == bus else 4]:
+                    if channel.quantity in self.quantities:
+                        yield channel
+
+
+@dataclass(frozen=True, kw_only=True)
+class AMIMeters(Meters):
+    """The metering of Gao and Yu: only P and |V| at customers, on or across their own phases.
+
+    The substation gives |V|, |I|, P and Q: into the branch `head`, or at each source. Every
+    sigma is `sigma_pu` of the bus's voltage base and of `base_kva` for one phase. Since no
+    angle is read, estimate with `reference="single"`.
+    """
+
+    sigma_pu: float = 0.01
+    base_kva: float = 1000.0
+    head: str | None = None
+
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
+        network = locator.network
+        heads = locator.matching(self.head or [source.name for source in network._sources])
+        for element in (*heads, *(injection.name for injection in network._injections)):
+            bus, phases = _connection(locator, element)
+            base_v = float(network._assembly.bus_base_v[locator.bus(element)])
+            bases = {"vm": base_v, "p": self.base_kva}
+            if element in heads:
+                bases |= {"q": self.base_kva, "cm": self.base_kva * 1e3 / base_v}
+            for phase, (quantity, base) in product(phases, bases.items()):
+                name = bus if quantity == "vm" else element
+                yield Channel(name, quantity, phase, 0.0, self.sigma_pu * base)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomMeters(Meters):
+    """A random `share` of the quantities in matrix completion's table.
+
+    Those are P, Q and the current's parts into each line, each injection's P and Q and, with
+    `voltages`, each node's |V| and its parts. With one seed, a larger share holds a smaller one.
+    """
+
+    share: float = 0.5
+    voltages: bool = False
+    relative: float = CLASS_HALF
+    floor: float = 0.01  # in each quantity's own unit
+
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
+        network = locator.network
+        lines = [name for name in network.elements if name.startswith("line.")]
+        places = [
+            (lines, ("p", "q", "cr", "ci")),
+            ([injection.name for injection in network._injections], ("p", "q")),
+            (locator.matching("bus.*") if self.voltages else [], ("vm", "vr", "vi")),
+        ]
+        channels = [
+            Channel(element, quantity, phase, self.relative, self.floor)
+            for elements, quantities in places
+            for element in elements
+            for phase, quantity in product(locator.phases(element), quantities)
+        ]
+        chosen = rng.permutation(len(channels))[: max(round(self.share * len(channels)), 0)]
+        yield from (channels[index] for index in sorted(chosen))
 
 
 METERS: dict[str, type[Meters]] = {
     "substation": SubstationMeters,
     "smart": SmartMeters,
     "pmu": PMUs,
+    "ami": AMIMeters,
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """Simulated `readings`, and the `truth` that they were taken from."""
-
-    readings: pd.DataFrame = field(repr=False)
-    truth: State
-
-
-def simulate(
-    network: Network,
-    meters: Meters | Iterable[Meters] | None = None,
-    *,
-    seed: int = 0,
-    noise: bool = True,
-) -> Simulation:
-    """Solve the power flow and read it with `meters`: by default, substation and smart meters.
-
-    Meters that share a bus share its voltage readings, and one with no voltage reads nothing.
-    """
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
-    if meters is None:
-        meters = (SubstationMeters(), SmartMeters())
-    truth, locator = power_flow(network), Locator(network)
-    found = {}
-    for group in [meters] if isinstance(meters, Meters) else meters:
-        for channel in group._channels(locator):
-            try:
-                found[channel] = locator.probe(*channel[:3])
-            except DeadBusError:
-                continue
-    if not found:
-        raise InputError("these meters find nothing to read")
-    probes, table = list(found.values()), pd.DataFrame(list(found))
-    value = MeasurementFunction(probes, len(truth._vector))(truth._vector)
-    value *= [probe.base for probe in probes]
-    sigma = np.maximum(table.relative * np.abs(value), table.floor)
-    if not (sigma > 0).all():
-        raise InputError("a meter's sigma comes out as zero: give it a floor above zero")
-    if noise:
-        value = value + sigma * np.random.default_rng(seed).normal(size=len(value))
-    readings = table[["element", "quantity", "phase"]].assign(value=value, sigma=sigma)
-    return Simulation(readings, truth)
 
 
 def _connection(locator: Locator, element: str) -> tuple[str, list[str]]:

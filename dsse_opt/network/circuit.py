@@ -127,21 +127,29 @@ class Circuit:
 
     def solver(self, admittance: Sparse) -> Callable[[Complexes], Complexes]:
         """A function from currents `c` to the state in which `L = admittance V + c`."""
+        solve = self.factorized(admittance)
+        return lambda currents: solve(np.concatenate([np.zeros(self.nodes), self.emf, currents]))
+
+    def leak(self) -> Sparse:
+        """A trace of admittance in each leg, for an island that only its injections ground."""
+        return 1e-9 * self.legs
+
+    def factorized(self, admittance: Sparse) -> Callable[[Complexes], Complexes]:
+        """The same for any right-hand sides: of the nodes, the series currents and the legs."""
         legs = self.legs.shape[0]
         drawn = sparse.hstack(
             [-admittance, sparse.csr_array((legs, self.series)), sparse.eye_array(legs)]
         )
         matrix = sparse.vstack([self.kirchhoff, self.ohm, drawn], format="csc", dtype=complex)
         try:
-            factors = splu(matrix)
+            factors = splu(matrix, relax=1, panel_size=1)
         except RuntimeError:
             raise NetworkError(
                 "the network's equations are singular: some winding or conductor has no "
                 "defined voltage to ground"
             ) from None
 
-        def solve(currents: Complexes) -> Complexes:
-            right = np.concatenate([np.zeros(self.nodes), self.emf, currents])
+        def solve(right: Complexes) -> Complexes:
             state = factors.solve(right)
             return state + factors.solve(right - matrix @ state)
 

@@ -30,17 +30,17 @@ class Network:
     _disabled: frozenset[str] = frozenset()
     _files: tuple[Path, ...] = ()  # those that it was read from
 
-    @property
+    @cached_property
     def buses(self) -> tuple[str, ...]:
         """The name of every bus."""
         return tuple(bus.name for bus in self._buses)
 
-    @property
+    @cached_property
     def elements(self) -> tuple[str, ...]:
         """The name of every enabled element."""
         return tuple(self._elements)
 
-    @property
+    @cached_property
     def dead_buses(self) -> tuple[str, ...]:
         """The buses that no source reaches."""
         assembly = self._assembly
@@ -62,7 +62,9 @@ class Network:
             share = complex(power) * (-1e3 if element.produces else 1e3) / len(element.legs)
             shares = (share,) * len(element.legs)
             changed[element.name] = replace(element, power_va=shares, model=Exponential())
-        return replace(self, _injections=tuple(changed.get(e.name, e) for e in self._injections))
+        copy = replace(self, _injections=tuple(changed.get(e.name, e) for e in self._injections))
+        vars(copy)["_assembly"] = self._assembly  # the wiring is the same
+        return copy
 
     @cached_property
     def _elements(self) -> dict[str, Element]:

@@ -54,6 +54,9 @@ def voltage_profile(state: State, *, ax: Any = None) -> Any:
     if (guessed := shown & ~known).any():
         where = shape.distance[bus[guessed]], table.vm_pu[guessed]
         ax.plot(*where, "x", color="0.55", ms=_size(table), label="not determined", **style)
+    low, high = table.vm_pu[shown].min(), table.vm_pu[shown].max()
+    room = 0.01 + (high - low) / 2  # a very wide band must not flatten the profile
+    ax.set_ylim(max(ax.get_ylim()[0], low - room), min(ax.get_ylim()[1], high + room))
     kind = "distance" if shape.unit == "m" else "line impedance"
     ax.set(xlabel=f"{kind} from the source, {shape.unit}", ylabel="|V|, pu")
     ax.grid(alpha=0.25)

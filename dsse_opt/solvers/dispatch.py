@@ -15,7 +15,7 @@ from dsse_opt.solvers import external
 from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.solution import Solution
 
-SOLVERS = ("auto", "ipopt", "highs")
+SOLVERS = ("auto", "ipopt", "highs", "gauss-newton", "subspace", "orthogonal")
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ square, and constraints that depend on each other do no harm.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class Elimination:
             offsets.append(self._eliminate(index, *blocks))
         self.x = self._substitute(offsets)
 
-    @property
+    @cached_property
     def free(self) -> int:
         """The dimension of the constraints' null space."""
         return sum(node.spread.shape[1] for node in self._nodes)
@@ -139,6 +140,15 @@ class Elimination:
         for node, offset in zip(reversed(self._nodes), reversed(offsets), strict=True):
             x[node.own] = offset + node.gain @ x[node.shared]
         return x[: self.plan.width]
+
+    def root(self) -> Vector:
+        """A dense square root of the covariance, whose columns span the null space."""
+        offsets, first = [], 0
+        for node in self._nodes:
+            free = node.spread.shape[1]
+            offsets.append(np.pad(node.spread, ((0, 0), (first, self.free - first - free))))
+            first += free
+        return self._substitute(offsets)
 
     @one_thread
     def covariance_times(self, vectors: Vector) -> Vector:

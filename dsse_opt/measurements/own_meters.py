@@ -1,0 +1,94 @@
+"""Which readings are of an injection's own power or current."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsse_opt.measurements.probes import Probe, Site
+from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints, row_terms
+from dsse_opt.network.circuit import Circuit
+
+
+@dataclass(frozen=True, eq=False)
+class OwnMeters:
+    """For each leg, two readings by their index, or -1. Times its sign, each is what it draws.
+
+    `power` is P and Q across the leg itself, and `phasor` two parts of its current. `others`
+    holds pairs of readings that fix one more of several legs, as on another pair of a delta.
+    """
+
+    power: Ints
+    power_sign: Floats
+    phasor: Ints
+    phasor_sign: Floats
+    others: list[tuple[list[int], list[int]]]  # readings, legs
+
+    @classmethod
+    def of(cls, circuit: Circuit, probes: Sequence[Probe]) -> OwnMeters:
+        first_leg, across = circuit.nodes + circuit.series, row_terms(circuit.legs)
+        power, phasor = np.full((2, len(across), 2), -1)
+        power_sign, phasor_sign = np.ones((2, len(across), 2))
+        others: dict[Site, list[int]] = defaultdict(list)
+        for position, probe in enumerate(probes):
+            site, quantity = probe.sites[0], probe.quantity
+            legs = [index - first_leg for index, _ in site.current]
+            if (
+                quantity not in ("p", "q", "cr", "ci")
+                or len(probe.sites) > 1
+                or min(legs, default=-1) < 0
+            ):
+                continue
+            leg, sign, part = legs[0], site.current[0][1].real, int(quantity in ("q", "ci"))
+            if len(legs) == 1 and quantity[0] == "c":
+                part = part or int(phasor[leg, 0] >= 0)  # a PMU gives two real parts
+                if phasor[leg, part] < 0:
+                    phasor[leg, part], phasor_sign[leg, part] = position, sign
+            elif len(legs) == 1 and dict(site.voltage).keys() == dict(across[leg]).keys():
+                node, forward = across[leg][0]
+                if power[leg, part] < 0:
+                    power[leg, part] = position
+                    power_sign[leg, part] = sign * (dict(site.voltage)[node] * forward).real
+            else:
+                others[site].append(position)
+        rest = [(found, [k - first_leg for k, _ in site.current]) for site, found in others.items()]
+        return cls(
+            power, power_sign, phasor, phasor_sign, sorted(rest, key=lambda item: len(item[1]))
+        )
+
+    def unmetered(self, present: Bools) -> Bools:
+        """The legs that these readings leave without a P and Q, or a phasor, of their own."""
+        present = np.append(present, False)
+        unmetered = ~(present[self.power].all(axis=1) | present[self.phasor].all(axis=1))
+        for readings, legs in self.others:
+            if present[readings].sum() > 1:
+                unmetered[[leg for leg in legs if unmetered[leg]][:1]] = False
+        return unmetered
+
+    def currents(
+        self, across: Complexes, nominal: Complexes, value: Floats, direction: Floats
+    ) -> Complexes:
+        """A guess at each leg's current, at these voltages across them. Columns are snapshots."""
+
+        def read(table: Floats, index: Ints) -> Floats:
+            return np.where(index[:, None] >= 0, table[index], np.nan)
+
+        expected = across * nominal[:, None].conj()
+        p, q = (read(value, self.power[:, k]) * self.power_sign[:, k, None] for k in (0, 1))
+        ratio = expected.imag / np.where(expected.real, expected.real, np.inf)
+        q = np.where(np.isnan(q), p * np.clip(ratio, -1, 1), q)
+        with np.errstate(invalid="ignore"):
+            guess = np.conj((p + 1j * q) / np.where(np.abs(across) > 0.1, across, np.nan))
+        if (self.phasor >= 0).any():
+            parts = (
+                read(value, self.phasor[:, k])
+                * self.phasor_sign[:, k, None]
+                * np.exp(1j * np.nan_to_num(read(direction, self.phasor[:, k]), nan=k * np.pi / 2))
+                for k in (0, 1)
+            )
+            phasor = sum(parts, np.zeros_like(guess))
+            guess = np.where(np.isnan(phasor), guess, phasor)
+        return np.where(np.isnan(guess), nominal[:, None], guess)

@@ -1,0 +1,62 @@
+"""Read a power flow with simulated meters, and add seeded noise."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.errors import InputError
+from dsse_opt.measurements.function import MeasurementFunction
+from dsse_opt.measurements.meters import Meters, SmartMeters, SubstationMeters
+from dsse_opt.measurements.probes import DeadBusError, Locator
+from dsse_opt.network.network import Network
+from dsse_opt.network.power_flow import power_flow
+from dsse_opt.network.state import State
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated `readings`, and the `truth` that they were taken from."""
+
+    readings: pd.DataFrame = field(repr=False)
+    truth: State
+
+
+def simulate(
+    network: Network,
+    meters: Meters | Iterable[Meters] | None = None,
+    *,
+    seed: int = 0,
+    noise: bool = True,
+) -> Simulation:
+    """Solve the power flow and read it with `meters`: by default, substation and smart meters.
+
+    Meters that share a bus share its voltage readings, and one with no voltage reads nothing.
+    """
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
+    if meters is None:
+        meters = (SubstationMeters(), SmartMeters())
+    truth, locator = power_flow(network), Locator(network)
+    found = {}
+    for group in [meters] if isinstance(meters, Meters) else meters:
+        for channel in group._channels(locator, np.random.default_rng([seed, 1])):
+            try:
+                found[channel] = locator.probe(*channel[:3])
+            except DeadBusError:
+                continue
+    if not found:
+        raise InputError("these meters find nothing to read")
+    probes, table = list(found.values()), pd.DataFrame(list(found))
+    value = MeasurementFunction(probes, len(truth._vector))(truth._vector)
+    value *= [probe.base for probe in probes]
+    sigma = np.maximum(table.relative * np.abs(value), table.floor)
+    if not (sigma > 0).all():
+        raise InputError("a meter's sigma comes out as zero: give it a floor above zero")
+    if noise:
+        value = value + sigma * np.random.default_rng(seed).normal(size=len(value))
+    readings = table[["element", "quantity", "phase"]].assign(value=value, sigma=sigma)
+    return Simulation(readings, truth)

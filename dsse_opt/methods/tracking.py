@@ -1,0 +1,118 @@
+"""The prediction-correction tracker of Song, Dall'Anese, Simonetto and Zhu."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.analysis.linear import Linearization
+from dsse_opt.criteria.huber import Huber
+from dsse_opt.errors import InputError, SolveError
+from dsse_opt.io.profiles import Pseudo
+from dsse_opt.io.readings import read_measurements
+from dsse_opt.methods.held import Held
+from dsse_opt.methods.tracking_cost import Cost, Model
+from dsse_opt.network.arrays import Floats
+from dsse_opt.network.network import Network
+from dsse_opt.network.state import State
+from dsse_opt.result import Result
+from dsse_opt.settings import Readings, Settings
+from dsse_opt.solvers.dispatch import Run
+
+
+class Tracker:
+    """Follows a stream of readings with a few gradient steps for each arrival.
+
+    Call `update` with whatever has arrived; every other meter holds its last value. The state is
+    each injection's P and Q. Readings of those have Huber's loss beyond `threshold` sigmas, and
+    `pseudo` is the prior of those with none. Each update takes `predictions` steps on an
+    extrapolated cost and then `corrections` on the new one. `gamma`, from 0 to 1, is how much of
+    the old cost's own gradient a prediction works off.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        *,
+        predictions: int = 5,
+        corrections: int = 5,
+        gamma: float = 0.9,
+        threshold: float = 1.345,
+        pseudo: Pseudo | bool | None = None,
+        reference: str = "angles",
+    ) -> None:
+        counts = predictions, corrections - 1
+        if (
+            not all(isinstance(count, int) and count >= 0 for count in counts)
+            or not 0 <= gamma <= 1
+        ):
+            raise InputError("tracking needs predictions ≥ 0, corrections ≥ 1 and gamma in [0, 1]")
+        self.network, self._threshold = network, threshold
+        self._settings = Settings.checked(
+            network, reference=reference, criterion=Huber(threshold=threshold)
+        )
+        self._predictions, self._corrections, self._gamma = predictions, corrections, gamma
+        self._pseudo = pseudo if isinstance(pseudo, Pseudo) else Pseudo()
+        self._held = Held(self._settings.locator)
+        self._model: Model | None = None
+        self._costs: list[Cost] = []  # the last two
+        self._u: Floats = np.zeros(0)
+        self._seconds = 0.0
+
+    def update(self, readings: pd.DataFrame | None = None) -> State:
+        """Take the readings that have arrived, if any, and return the estimate.
+
+        The first estimate, and the first after a new meter appears, is solved to convergence.
+        """
+        started = time.perf_counter()
+        if self._held.take(readings) or self._model is None:
+            self._model, self._costs = None, []
+            task = self._settings.task(self._held.table(), started)
+            model = Model(task, self._pseudo, self._threshold)
+            self._u, cost = model.optimum(self._held.value, self._held.sigma)
+            self._model = model
+        else:
+            predicted = self._predict()
+            cost = self._model.cost(self._held.value, self._held.sigma, self._u)
+            for _ in range(self._corrections):
+                predicted = predicted - cost.step * cost.gradient(predicted)
+            self._u = predicted
+        self._costs = [*self._costs[-1:], cost]
+        state = self._model.state(self._u)
+        if not np.abs(state[: self._model.task.layout.circuit.nodes]).max() < 3:
+            self._model = None
+            raise SolveError("the tracker has diverged; the next update starts afresh")
+        self._seconds = time.perf_counter() - started
+        return State(self.network, self._model.task.layout.reduction.restore @ state)
+
+    def _predict(self) -> Floats:
+        """x ← x - step [∇²f(u)(x - u) + (∇f_k - ∇f_k-1)(u) + gamma ∇f_k(u)], from x = u."""
+        u, cost = self._u, self._costs[-1]
+        if not self._predictions:
+            return u
+        gradient = cost.gradient(u)
+        pull = gradient - self._costs[0].gradient(u) + self._gamma * gradient
+        curvature, change = cost.curvature(u), np.zeros(len(u))
+        for _ in range(self._predictions):
+            change -= cost.step * (cost.hessian_times(curvature, change) + pull)
+        return u + change
+
+    def result(self) -> Result:
+        """The last estimate, with residuals and sigmas. This costs far more than an update."""
+        if self._model is None:
+            raise InputError("the tracker has had no readings yet")
+        task = self._model.task.with_table(self._held.table())
+        state, now = self._model.state(self._u), task.observations.snapshot
+        errors = task.layout.function.misfit(state, now) / now.sigma
+        steps = self._predictions + self._corrections
+        run = Run(
+            "prediction-correction", self._costs[-1].value(self._u), steps, 0.0, self._seconds
+        )
+        return Result(task, Linearization(task.system, state, now), errors, run, 0.0, "tracking")
+
+    def solve(self, readings: Readings) -> Result:
+        """`update`, and then `result`."""
+        self.update(None if readings is None else read_measurements(readings))
+        return self.result()._announced()
