@@ -38,6 +38,11 @@ class Response:
         leak = circuit.leak()
         right[drawn:, -1] = -leak @ system.layout.no_load[:series]
         solved = circuit.factorized(leak)(right)
+        if np.abs(solved[:series, : self.legs]).max(initial=0) > 1e5:
+            raise InputError(
+                f"{user} cannot hold a node that only loads connect, such as a floating star "
+                "point: use the static method"
+            )
         self.matrix, self.base = np.ascontiguousarray(solved[:, :-1]), solved[:, -1]
 
     def states(self, inputs: Complexes) -> Complexes:

@@ -6,6 +6,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from typing import Any
+
 import numpy as np
 
 from dsse_opt.measurements.probes import Probe, Site
@@ -61,10 +63,10 @@ class OwnMeters:
 
     def unmetered(self, present: Bools) -> Bools:
         """The legs that these readings leave without a P and Q, or a phasor, of their own."""
-        present = np.append(present, False)
-        unmetered = ~(present[self.power].all(axis=1) | present[self.phasor].all(axis=1))
+        there: Any = np.append(present, False)
+        unmetered: np.ndarray = ~(there[self.power].all(axis=1) | there[self.phasor].all(axis=1))
         for readings, legs in self.others:
-            if present[readings].sum() > 1:
+            if there[readings].sum() > 1:
                 unmetered[[leg for leg in legs if unmetered[leg]][:1]] = False
         return unmetered
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -99,18 +100,24 @@ class MatrixCompletion:
         if stiffness:
             cost += stiffness * cp.sum_squares(slopes @ step)
         problem = cp.Problem(cp.Minimize(cost), [*cones, cp.norm(errors) <= tolerance])
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the status says the same
-                loose = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-6)
-                problem.solve(solver=cp.CLARABEL, max_threads=1, **loose)
-        except cp.SolverError as cause:
-            raise SolveError(f"Clarabel found no solution: {cause}") from None
-        if problem.status != cp.OPTIMAL:
-            status = "infeasible" if "infeasible" in problem.status else "failed"
-            raise SolveError(f"Clarabel found no solution: {problem.status}", status)
+        _solve(cp, problem)
         change = step.value[: 2 * len(state)].copy().view(complex)
         return change, float(norm.value), problem.solver_stats.num_iters
+
+
+def _solve(cp: Any, problem: Any) -> None:
+    """If Clarabel's factorisation breaks down, it tries once more with a sturdier one."""
+    loose = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-6)
+    for sturdy in ({}, {"direct_solve_method": "qdldl", "static_regularization_constant": 1e-7}):
+        reason = "numerical error"
+        with warnings.catch_warnings(), suppress(cp.SolverError):
+            warnings.simplefilter("ignore")  # the status says the same
+            problem.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1, **loose, **sturdy)
+            reason = problem.status
+        if reason == cp.OPTIMAL:
+            return
+    status = "infeasible" if "infeasible" in reason else "failed"
+    raise SolveError(f"Clarabel found no solution: {reason}", status)
 
 
 class _Table:

@@ -117,34 +117,55 @@ def iterate(
     settings = _DEFAULTS | dict(options)
     tolerance = settings["tol"]
     r, c = model.values(x)
-    history: deque[tuple[Vector, Vector, Vector]] = deque(maxlen=_MEMORY)
-    before, damping, stalls = np.inf, _LEAST_DAMPING, 0
+    control = _Control(tolerance)
     for iteration in range(1, int(settings["max_iter"]) + 1):
         slopes, normals = model.jacobians(x)
-        d = step(slopes, r, normals, c, damping)
+        d = step(slopes, r, normals, c, control.damping)
         if not np.isfinite(d).all():
             raise SolveError(f"{solver} met a singular matrix in iteration {iteration}")
-        effect = np.append(slopes @ d, damping**0.5 * d)
+        effect = np.append(slopes @ d, control.damping**0.5 * d)
         change = float(np.linalg.norm(effect)) / max(float(r @ r), 1) ** 0.5
-        stalls += change > 0.9 * before
-        if stalls > 1 and change > 100 * tolerance:
-            # Enough of Levenberg's damping to halve a step in the direction that it circles in.
-            damping, stalls = damping + float(effect @ effect) / float(d @ d), 0
-            history.clear()
-            d, change = d / 2, np.inf
-        elif iteration > 1:
-            history.append((x, d, effect))
-        if len(history) > 1 and tolerance < change < 1 and (change > 0.1 * before or iteration > 8):
-            x = _extrapolated(history)
-            r, c = model.values(x)
-        else:
-            x, r, c = _search(
-                solver, model, (x, r, c), d, tolerance, trusted=change < 100 * tolerance
-            )
-        before = change
+        d, trusted = control.steer(x, d, effect, change, slopes) if iteration > 1 else (d, False)
+        x, r, c = _search(solver, model, (x, r, c), d, tolerance, trusted=trusted or change < 1e-4)
         if change < tolerance and np.abs(c).max(initial=0) < 1e-3 * tolerance:
             return Solution(solver, x, iteration)
     raise SolveError(f"{solver} found no solution in {iteration} iterations", "iteration_limit")
+
+
+class _Control:
+    """Gauss-Newton leaves out the curvature of the residuals. Where the readings determine a
+    direction only weakly, that makes it circle or creep, and this makes up for it."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.damping, self._tolerance = _LEAST_DAMPING, tolerance
+        self._history: deque[tuple[Vector, Vector, Vector]] = deque(maxlen=_MEMORY)
+        self._before, self._stalls = np.inf, 0
+
+    def steer(
+        self, x: Vector, d: Vector, effect: Vector, change: float, slopes: Any
+    ) -> tuple[Vector, bool]:
+        """The step to take, and whether it needs no line search."""
+        history, before, self._before = self._history, self._before, change
+        if change < self._tolerance:
+            return d, True
+        circles = bool(history) and effect @ history[-1][2] < 0
+        self._stalls += circles and change > 0.8 * before
+        if self._stalls > 1 and change > 100 * self._tolerance:
+            # Enough of Levenberg's damping to halve a step in this direction.
+            self.damping += float(effect @ effect) / float(d @ d)
+            self._before, self._stalls = np.inf, 0
+            history.clear()
+            return d / 2, False
+        history.append((x, d, effect))
+        if len(history) < 2 or change > 1 or change < 0.1 * before:
+            return d, False
+        mixed = _extrapolated(history) - x
+        if (slopes @ mixed) @ (slopes @ d) > 0:
+            return mixed, True
+        # The mixing points uphill, to a saddle. Leave it the other way.
+        self.damping = max(self.damping / 2, _LEAST_DAMPING)
+        history.clear()
+        return (d / 2, False) if circles else (3 * d, True)
 
 
 def _search(
@@ -169,11 +190,7 @@ def _search(
 
 
 def _extrapolated(history: Iterable[tuple[Vector, Vector, Vector]]) -> Vector:
-    """Anderson's mixing: the combination of recent points whose steps cancel best.
-
-    Gauss-Newton leaves out the curvature of the residuals. Where the readings determine a
-    direction only weakly, that makes it creep or circle, and the mixing makes up for it.
-    """
+    """Anderson's mixing: the combination of recent points whose steps cancel best."""
     points, steps, effects = (np.column_stack(part) for part in zip(*history, strict=True))
     weights = np.linalg.lstsq(np.diff(effects), effects[:, -1], rcond=1e-8)[0]
     ends = points + steps

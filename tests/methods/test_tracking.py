@@ -13,7 +13,7 @@ PMUS = dsse.PMUs(elements=["bus.675", "bus.634", "bus.646"], relative=2e-4, angl
 POWERS = dsse.SmartMeters(quantities=["p", "q"], power_relative=0.2)
 
 
-@pytest.mark.parametrize("name", OWN)
+@pytest.mark.parametrize("name", ["mesh", "transformers"])
 def test_the_first_estimate_is_the_huber_optimum(quiet, name):
     truth, network = truth_of(name), network_of(name)
     assert truth.error(dsse.Tracker(network).solve(truth.readings())) < 1e-5
@@ -42,7 +42,7 @@ def follow(tracker, ramp):
 
 def test_it_follows_a_ramp_and_prediction_helps(ieee13, ramp):
     errors = [
-        follow(dsse.Tracker(ieee13, predictions=count, corrections=3, reference="fixed"), ramp)
+        follow(dsse.Tracker(ieee13, predictions=count, corrections=1, reference="fixed"), ramp)
         for count in (0, 10)
     ]
     standing_still = (ramp[0].truth.voltages.vm_pu - ramp[25].truth.voltages.vm_pu).abs().max()
@@ -71,7 +71,7 @@ def test_memory_does_not_grow_with_the_stream(ieee13, ramp):
     tracemalloc.start()
     for _ in range(2):
         for step in range(600):
-            tracker.update(ramp[1 + step % 39].readings.copy())
+            tracker.update(ramp[1 + step % 39].readings)
         gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()

@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg
 
 import dsse_opt as dsse
-from tests.opendss import COLUMNS, OWN, network_of, truth_of
+from tests.opendss import COLUMNS, OWN, Truth, network_of, truth_of
 
 
 def phasors(truth, places):
@@ -28,7 +28,7 @@ def sensors():
     return phasors(truth_of("mesh"), [("bus.b", "v"), ("line.w1", "c"), ("line.e1", "c")])
 
 
-@pytest.mark.parametrize("name", OWN)
+@pytest.mark.parametrize("name", ["mesh", "transformers"])
 def test_given_powers_make_the_prior(name):
     truth = truth_of(name)
     assert truth.error(dsse.TwoStep(network_of(name)).solve(truth.readings())) < 1e-6
@@ -77,3 +77,12 @@ def test_the_prior_is_made_once_and_a_bad_sensor_is_flagged(sensors):
     with pytest.warns(dsse.DsseWarning, match=r"worst is bus\.b vm 1"):
         estimator.solve(sensors)
     assert estimator._prior is prior
+
+
+@pytest.mark.parametrize("method", [dsse.TwoStep, dsse.Tracker])
+def test_an_explicit_neutral_works_and_a_floating_star_point_is_refused(write, method):
+    path = write("earthed.dss", OWN["four_wire"].read_text() + "edit load.star bus1=e")
+    truth = Truth(path, seed=0)
+    assert truth.error(method(dsse.read_network(path)).solve(truth.readings())) < 1e-5
+    with pytest.raises(dsse.InputError, match="floating star"):
+        method(network_of("four_wire")).solve(truth_of("four_wire").readings())
