@@ -68,7 +68,7 @@ def gao_errors(scenario):
     for bus, nodes in rmse.groupby("bus", sort=False):
         cells = nodes.set_index("phase").reindex([1, 2, 3])
         text = {k: " ".join(f"{x:.4f}".replace("nan", "-") for x in cells[k]) for k in ("vm", "va")}
-        yield {"bus": bus, "RMSE of |V|, a b c": text["vm"], "RMSE of angle / 2π": text["va"]}
+        yield {"bus": bus, "RMSE of vm, a b c": text["vm"], "RMSE of angle / 2π": text["va"]}
 
 
 def gao_matrices(scenario):
@@ -82,7 +82,7 @@ def gao_matrices(scenario):
         basis = Elimination(Plan(laws[0]), laws, (slopes[:0], np.zeros((0, 1))), 1.0).root()
         matrices = {
             f"Hachtel, alpha {alpha}": gauss_newton.augmented(slopes, normals, 0, alpha).toarray()
-            for alpha in (1, 0.1, 0.05)
+            for alpha in (100, 10, 1, 0.1)
         }
         matrices["orthogonal"] = np.linalg.qr(slopes @ basis, mode="r")
         for name, matrix in matrices.items():
@@ -103,7 +103,7 @@ def completion_angles_and_noise():
         yield {
             "voltage phasors": len(buses),
             "noise, %": 100 * noise,
-            "mean error of |V|, %": 100
+            "mean error of vm, %": 100
             * np.mean([(v.vm_pu / truth.vm_pu - 1).abs() for v in found]),
             "of the angle, rad": np.radians(
                 np.mean([(v.va_deg - truth.va_deg).abs() for v in found])

@@ -33,9 +33,12 @@ from dsse_opt.network.builder import NetworkBuilder
 from dsse_opt.network.network import Network
 from dsse_opt.network.power_flow import power_flow
 from dsse_opt.network.state import State
+from dsse_opt.placement import place_meters
 from dsse_opt.problem import Problem
 from dsse_opt.report import plots
 from dsse_opt.result import Result
+from dsse_opt.series.result import Series
+from dsse_opt.streaming import stream
 
 __all__ = [
     "ACP",
@@ -73,6 +76,7 @@ __all__ = [
     "Pseudo",
     "RandomMeters",
     "Result",
+    "Series",
     "Simulation",
     "SmartMeters",
     "SolveError",
@@ -84,10 +88,12 @@ __all__ = [
     "VoltageBounds",
     "VoltageDrop",
     "cases",
+    "place_meters",
     "plots",
     "power_flow",
     "read_measurements",
     "read_network",
     "run_study",
     "simulate",
+    "stream",
 ]

@@ -9,26 +9,33 @@ subject to  Ohm's and Kirchhoff's laws        <- formulation
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from dsse_opt.analysis.hints import hint_after_failure
 from dsse_opt.analysis.tie_break import add_tie_break
 from dsse_opt.constraints.base import Constraint
 from dsse_opt.constraints.rows import LimitRows
-from dsse_opt.criteria import Criterion
+from dsse_opt.criteria import WLS, Criterion
 from dsse_opt.criteria.objective import add_objective
+from dsse_opt.errors import SolveError
 from dsse_opt.formulations import Formulation
 from dsse_opt.io.profiles import Pseudo
 from dsse_opt.mappings.errors import Errors
 from dsse_opt.network.network import Network
-from dsse_opt.problem import Problem
+from dsse_opt.problem import Problem, solve_directly
+from dsse_opt.removal import without_bad_data
 from dsse_opt.result import Result
+from dsse_opt.series.method import Method
 from dsse_opt.settings import Readings, Settings, Task
 
 
-class Estimator:
+class Estimator(Method):
     """Estimates the state of one network from any number of sets of readings.
 
     formulation, criterion  blocks, or their names
@@ -37,6 +44,7 @@ class Estimator:
     pseudo                  True or a `Pseudo`, to stand in for meters that are missing
     reference               what is known of the sources' EMF
     solver, solver_options  a name or a Pyomo solver, and options that go to it as they are
+    bad_data                "flag", or "remove" to drop the worst reading and solve again
     reduce                  False keeps every bus in the model: the same estimate, more slowly
     """
 
@@ -51,6 +59,7 @@ class Estimator:
         reference: str = "angles",
         solver: Any = "auto",
         solver_options: Mapping[str, Any] | None = None,
+        bad_data: str = "flag",
         reduce: bool = True,
     ) -> None:
         self.network = network
@@ -64,6 +73,7 @@ class Estimator:
             solver=solver,
             solver_options=solver_options,
             reduce=reduce,
+            bad_data=bad_data,
         )
 
     def build(self, readings: Readings = None) -> Problem:
@@ -71,9 +81,25 @@ class Estimator:
         with PauseGC():
             return self._assemble(self._settings.prepare(readings))
 
-    def solve(self, readings: Readings = None) -> Result:
-        """Estimate the state. Raises `InputError` for bad input and `SolveError` on failure."""
-        return self.build(readings).solve()
+    def _solve_one(self, table: pd.DataFrame | None, started: float) -> Result:
+        task = self._settings.task(table, started)
+        try:
+            if self._settings.bad_data == "remove":
+                return without_bad_data(task, self._solve_task)
+            return self._solve_task(task)
+        except SolveError as error:
+            if error.status in ("failed", "iteration_limit") and not self._settings.solver_options:
+                hint = hint_after_failure(self.network, task.observations, self._settings.reference)
+                error.args = (f"{error} Hint: {hint}",) if hint else error.args
+            raise
+
+    def _solve_task(self, task: Task) -> Result:
+        if task.is_plain(WLS) and not task.is_underdetermined:
+            with suppress(SolveError), np.errstate(all="ignore"):  # Ipopt takes over
+                return solve_directly(task)
+        with PauseGC():
+            problem = self._assemble(task)
+        return problem._solve()
 
     def _assemble(self, task: Task) -> Problem:
         settings, layout, observations = task.settings, task.layout, task.observations

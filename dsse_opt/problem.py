@@ -9,6 +9,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from dsse_opt.analysis.direct import Direct
 from dsse_opt.analysis.linear import Linearization
 from dsse_opt.constraints.rows import LimitRows
 from dsse_opt.errors import SolveError
@@ -30,6 +31,7 @@ class Problem:
         self.model: pyo.ConcreteModel = formulation.model
         self._task, self._formulation = task, formulation
         self._errors, self._limits = errors, limits
+        self._own = set(self.model.component_map())
         self.model.rules = pyo.ConstraintList()
         for rule in task.settings.rules:
             found = rule(self)
@@ -50,6 +52,9 @@ class Problem:
 
     def solve(self) -> Result:
         """Solve the model as it now stands. Raises `SolveError` unless the solver converges."""
+        return self._solve()._announced()
+
+    def _solve(self) -> Result:
         task = self._task
         runs = [self._run()]
         while self._limits.tighten(task.layout.reduction.restore @ self._formulation.state()):
@@ -62,7 +67,21 @@ class Problem:
             solve_s=sum(run.solve_s for run in runs),
         )
         linear = Linearization(task.system, self._formulation.state(), task.observations.snapshot)
-        return Result(task, linear, self._errors.values(), run, self._build_s)._announced()
+        result = Result(task, linear, self._errors.values(), run, self._build_s)
+        if self._has_active_constraint():
+            result.summary["approximate"].append("a constraint is active, which they do not count")
+        return result
+
+    def _has_active_constraint(self) -> bool:
+        """Among the limits and whatever the user has added."""
+        for component in self.model.component_map().values():
+            if component.name in ("limits", "rules") or component.name not in self._own:
+                rows = component.values() if component.ctype is pyo.Constraint else ()
+                if component.ctype is pyo.Block:
+                    rows = component.component_data_objects(pyo.Constraint)
+                if any(row.active and row.slack() < 1e-6 * max(abs(row()), 1) for row in rows):
+                    return True
+        return False
 
     def _run(self) -> dispatch.Run:
         settings = self._task.settings
@@ -79,3 +98,13 @@ class Problem:
             f"<Problem of {self._task.settings.network.name!r}: {self.model.nvariables()} "
             f"variables, {self.model.nconstraints()} constraints>"
         )
+
+
+def solve_directly(task: Task) -> Result:
+    """IVR with WLS needs no Pyomo model: Gauss-Newton takes the same equations as arrays."""
+    built, now = time.perf_counter(), task.observations.snapshot
+    state, errors, iterations = Direct(task.system, now).solve(task.layout.start)
+    run = dispatch.Run(
+        "gauss-newton", float(errors @ errors), iterations, 0.0, time.perf_counter() - built
+    )
+    return Result(task, Linearization(task.system, state, now), errors, run, built - task.started)

@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import asdict
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from dsse_opt._version import __version__
 from dsse_opt.analysis.assessment import Assessment
+from dsse_opt.analysis.hints import hints
 from dsse_opt.analysis.linear import Linearization
-from dsse_opt.errors import warn
-from dsse_opt.io.output import staged, write_csv, write_json
-from dsse_opt.network.arrays import Floats
+from dsse_opt.criteria import MLE, RWLS, WLS
+from dsse_opt.errors import InputError, warn
+from dsse_opt.io.output import TableWriter, staged, write_json
+from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.state import State
+from dsse_opt.report.page import page
 from dsse_opt.settings import Task
 from dsse_opt.solvers.dispatch import Run
 
 FORMAT_VERSION = 1
+TABLES = ("voltages", "flows", "injections", "residuals")
 
 
 class Result(State):
@@ -29,6 +36,8 @@ class Result(State):
     Each estimated column has a sigma beside it, which is infinite where the readings do not
     determine the quantity.
     """
+
+    _arrivals: Ints | None = None  # of a tracker: the rows of `residuals` that last arrived
 
     def __init__(
         self,
@@ -53,16 +62,28 @@ class Result(State):
             "reference": settings.reference,
             **asdict(run),
             "build_s": build_s,
-            "readings": len(task.observations),
+            "readings": int(linear.present.sum()),
             **assessment.summary(),
             "dead_buses": list(self.network.dead_buses),
+            "approximate": _approximations(task),
+            "hints": [],
+            "removed": [],
             "warnings": [*task.warnings, *assessment.warnings()],
         }
 
     def _announced(self) -> Self:
+        """Look for blunders, and issue the warnings."""
+        assessment = self._assessment
+        if assessment.verdict.suspects and self._task.settings.formulation._exact:
+            self._add_hints(assessment)
         for message in self.summary["warnings"]:
             warn(message)
         return self
+
+    def _add_hints(self, assessment: Assessment) -> None:
+        linear, seen = assessment.linear, assessment.observations
+        self.summary["hints"] = hints(linear, seen, self._task.settings.reference)
+        self.summary["warnings"] += [f"hint: {hint['message']}" for hint in self.summary["hints"]]
 
     @property
     def status(self) -> str:
@@ -93,12 +114,37 @@ class Result(State):
             critical=spread(verdict.critical, False),
         )
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the four tables as CSV and `summary.json`, all of them or none."""
+    def probability_outside(self, lower_pu: float = 0.9, upper_pu: float = 1.1) -> pd.DataFrame:
+        """`bus, phase, vm_pu, vm_sigma_pu, p_outside`: the chance that |V| is outside the limits.
+
+        It is NaN for a neutral, a dead node, and a voltage that the readings do not determine.
+        """
+        if not lower_pu < upper_pu:
+            raise InputError(f"the lower limit {lower_pu} is not below the upper limit {upper_pu}")
+        table, assembly = self.voltages, self.network._assembly
+        is_phase = table.energized & (np.abs(assembly.no_load[assembly.node_state]) > 0.5)
+        sigma = table.vm_sigma_pu.where(is_phase & table.observable).clip(lower=1e-12)
+        chance = ndtr((lower_pu - table.vm_pu) / sigma) + ndtr((table.vm_pu - upper_pu) / sigma)
+        return table[["bus", "phase", "vm_pu", "vm_sigma_pu"]].assign(p_outside=chance)
+
+    def save(self, folder: str | os.PathLike[str], *, format: str = "csv") -> None:
+        """Write the four tables, as `csv` or `parquet`, and `summary.json`: all of them or none."""
         with staged(folder) as scratch:
-            for name in ("voltages", "flows", "injections", "residuals"):
-                write_csv(getattr(self, name), scratch / f"{name}.csv")
-            write_json(self.summary, scratch / "summary.json")
+            self._write(scratch, format, TABLES)
+
+    def _write(self, folder: Path, format: str, tables: Iterable[str]) -> None:
+        for name in tables:
+            with TableWriter(folder, name, format) as writer:
+                writer.write(getattr(self, name))
+        write_json(self.summary, folder / "summary.json")
+
+    def report(
+        self, path: str | os.PathLike[str], *, lower_pu: float = 0.9, upper_pu: float = 1.1
+    ) -> None:
+        """Write one self-contained HTML page. Needs the extra `plots`."""
+        text, path = page(self, lower_pu, upper_pu), Path(path)
+        with staged(path.parent) as scratch:
+            (scratch / path.name).write_text(text, encoding="utf-8")
 
     def _more_voltage_columns(self) -> dict[str, Any]:
         return self._assessment.voltage_columns
@@ -123,3 +169,14 @@ class Result(State):
             **super()._facts(),
             "sigma of |V|": unknown if np.isinf(sigmas).any() else f"at most {sigmas.max():.2g} pu",
         }
+
+
+def _approximations(task: Task) -> list[str]:
+    """Why the sigmas, which are those of WLS on the exact equations, may not be this estimate's."""
+    settings, causes = task.settings, []
+    squares = all(type(criterion) in (WLS, RWLS, MLE) for criterion in task.criteria)
+    if not squares or set(task.observations.column("distribution")) - {"", "normal"}:
+        causes.append("the criterion is not least squares")
+    if not settings.formulation._exact:
+        causes.append(f"{settings.formulation.name} has an error of its own")
+    return causes

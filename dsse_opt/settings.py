@@ -18,7 +18,7 @@ from dsse_opt.constraints.rows import Limits
 from dsse_opt.criteria import CRITERIA, MLE, Criterion
 from dsse_opt.criteria.objective import criteria_of
 from dsse_opt.errors import InputError, unknown_choice
-from dsse_opt.formulations import FORMULATIONS, Formulation
+from dsse_opt.formulations import FORMULATIONS, IVR, Formulation
 from dsse_opt.io.profiles import Pseudo
 from dsse_opt.io.readings import read_measurements
 from dsse_opt.measurements.layout import Layout, lay_out
@@ -47,6 +47,16 @@ class Task:
     def layout(self) -> Layout:
         return self.system.layout
 
+    def is_plain(self, *criteria: type) -> bool:
+        """Whether `auto` is free to solve this without a Pyomo model: IVR and nothing more."""
+        settings = self.settings
+        return (
+            settings.solver == "auto"
+            and type(settings.formulation) is IVR
+            and not (settings.solver_options or settings.rules or settings.limits.constraints)
+            and all(type(criterion) in criteria for criterion in self.criteria)
+        )
+
     def with_table(self, table: pd.DataFrame) -> Task:
         """The same meters with other numbers."""
         return replace(self, observations=replace(self.observations, table=table))
@@ -68,6 +78,7 @@ class Settings:
     solver: Any
     solver_options: dict[str, Any]
     reduce: bool
+    bad_data: str
 
     @classmethod
     def checked(
@@ -82,11 +93,14 @@ class Settings:
         solver: Any = "auto",
         solver_options: Mapping[str, Any] | None = None,
         reduce: bool = True,
+        bad_data: str = "flag",
     ) -> Settings:
         if not isinstance(network, Network):
             raise InputError(f"expected a Network, as read_network gives, not {network!r}")
         if str(reference).lower() not in REFERENCES:
             raise InputError(unknown_choice("reference", reference, REFERENCES))
+        if bad_data not in (choices := ("flag", "remove")):
+            raise InputError(unknown_choice("treatment of bad data", bad_data, choices))
         if not isinstance(pseudo, Pseudo | bool | None):
             raise InputError(f"pseudo must be True or a Pseudo, not {type(pseudo).__name__}")
         constraints = list(constraints) if isinstance(constraints, Iterable) else [constraints]
@@ -109,19 +123,28 @@ class Settings:
             solver=dispatch.check(solver),
             solver_options=dict(solver_options or {}),
             reduce=reduce,
+            bad_data=bad_data,
         )
 
     @property
     def network(self) -> Network:
         return self.locator.network
 
+    def table(self, readings: Readings) -> pd.DataFrame | None:
+        """The validated readings: by default, those that came with the network."""
+        readings = self.network._readings if readings is None else readings
+        return None if readings is None else read_measurements(readings)
+
     def prepare(self, readings: Readings) -> Task:
-        started = time.perf_counter()
-        return self.task(None if readings is None else read_measurements(readings), started)
+        """For the readings of one time."""
+        started, table = time.perf_counter(), self.table(readings)
+        if table is not None and "time" in table and table["time"].nunique() > 1:
+            raise InputError("one model holds the readings of one time: pick one, or call solve")
+        return self.task(table, started)
 
     def task(self, table: pd.DataFrame | None, started: float) -> Task:
         """From a table that is already validated."""
-        if self.pseudo is not None:
+        if self.pseudo is not None and (table is None or "pseudo" not in table):
             table = with_pseudo(table, self.pseudo)
         if table is None:
             raise InputError(

@@ -57,7 +57,17 @@ class Assessment:
 
     def warnings(self) -> list[str]:
         found = [] if self.linear.is_determined else [self._underdetermined()]
-        verdict = self.verdict
+        verdict, circuit = self.verdict, self.layout.circuit
+        # A blunder in every voltage moves them all together, and leaves the residuals small.
+        phases = np.abs(self.layout.no_load[: circuit.nodes]) > 0.5
+        level = np.median(np.abs(self.linear.state[: circuit.nodes][phases])) if phases.any() else 1
+        if not 0.6 < level < 1.4:
+            cause = (
+                "line-to-line and given as line-to-neutral"
+                if 1.5 < level < 2
+                else "in another unit"
+            )
+            found.append(f"the voltages come out near {level:.3g} pu: are the readings {cause}?")
         if verdict.suspects:
             found.append(
                 f"{verdict.flagged.sum()} flagged as bad data; the worst is "

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from dsse_opt.analysis.direct import Direct
 from dsse_opt.analysis.system import System
 from dsse_opt.measurements.observations import Snapshot
-from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse, scaled
+from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse
 from dsse_opt.solvers.elimination import Elimination
 
 # Every free unknown gets a prior this wide, in per unit. A quantity is undetermined when more
@@ -23,24 +24,33 @@ CRITICAL = 1e-8  # a reading with less redundancy than this is fitted exactly, w
 class Linearization:
     """Errors are in sigmas and follow the model's sign, h - z."""
 
-    def __init__(self, system: System, state: Complexes, now: Snapshot) -> None:
+    def __init__(
+        self,
+        system: System,
+        state: Complexes,
+        now: Snapshot,
+        *,
+        extra: Sparse | None = None,
+        prior_pu: float = _PRIOR_PU,
+    ) -> None:
+        """`extra` are the rows of meters that might be added."""
         self.system, self.state = system, state
-        function = system.layout.function
-        weight = np.nan_to_num(1 / now.sigma)
-        gradient = function.gradient(state, now.direction)
-        self.jacobian = system.real(scaled(weight, gradient, np.ones(len(state))))
-        errors = np.nan_to_num(function.misfit(state, now) * weight)
+        model, x = Direct(system, now), system.unknowns(state)
+        errors, self.jacobian = model.values(x)[0], model.jacobians(x)[0]
+        if extra is not None:
+            self.jacobian = sparse.vstack([self.jacobian, extra], format="csr")
+            errors = np.append(errors, np.zeros(extra.shape[0]))
         laws, right = system.laws
         self._factors = Elimination(
-            system.plan(self.jacobian),
-            hard=(laws, (right - laws @ system.unknowns(state))[:, None]),
+            system.plan,
+            hard=(laws, (right - laws @ x)[:, None]),
             soft=(self.jacobian, -errors[:, None]),
-            damping=1 / _PRIOR_PU,
+            damping=1 / prior_pu,
             probes=_PROBES,
         )
         # One Gauss-Newton step: nothing after WLS, and the way to WLS after any other criterion.
         self.errors: Floats = errors + self.jacobian @ self._factors.x[:, 0]
-        self.present = weight > 0
+        self.present = now.weight > 0
 
     @property
     def chi_square(self) -> float:
@@ -50,9 +60,12 @@ class Linearization:
         """A complex gradient over the full state, as rows over the unknowns."""
         return self.system.real(gradient @ self.system.layout.reduction.restore)
 
+    def variances(self, rows: Sparse) -> Floats:
+        return self._factors.variances(rows)
+
     def sigmas(self, rows: Sparse) -> Floats:
         """The standard deviation of each row's quantity, infinite if it is undetermined."""
-        variance = self._factors.variances(rows)
+        variance = self.variances(rows)
         from_prior = np.square(rows @ self._factors.x[:, 1:]).mean(axis=1)
         # The floor is for what is known exactly, where both are only rounding.
         return np.where(from_prior > _TRACE * variance + 1e-12, np.inf, np.sqrt(variance))

@@ -51,8 +51,9 @@ class System:
         scale = 1 / row_peaks(matrix)
         return scaled(scale, matrix, np.ones(self.width)), scale * np.append(emf.real, emf.imag)
 
-    def plan(self, readings: Sparse) -> Plan:
-        """An elimination that holds these rows, and any voltage or flow of the full network."""
+    @cached_property
+    def plan(self) -> Plan:
+        """An elimination that holds the laws, the readings, and any voltage or flow."""
         assembly = self.layout.network._assembly
         ports = assembly.ports
         used = abs(ports.current) + selection(
@@ -60,6 +61,8 @@ class System:
         )
         elements = selection(ports.element, ports.element.max() + 1).T
         reach = self.real(elements @ used @ abs(self.layout.reduction.restore))
+        function = self.layout.function
+        readings = self.real(function.sum @ (abs(function.phasors) + abs(function.currents)))
         return Plan(sparse.vstack([self.laws[0], readings, reach]), self._groups())
 
     @cached_property

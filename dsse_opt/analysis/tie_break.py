@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -9,7 +11,9 @@ from dsse_opt.analysis.linear import Linearization
 from dsse_opt.analysis.system import System
 from dsse_opt.formulations import Formulation
 from dsse_opt.mappings.algebra import Workspace
+from dsse_opt.measurements.layout import Layout
 from dsse_opt.measurements.observations import Snapshot
+from dsse_opt.network.arrays import Bools
 
 # The pull costs one at this many times what an injection can draw, so it is felt only where the
 # readings say nothing.
@@ -19,10 +23,16 @@ _WIDTH = 10.0
 def is_underdetermined(system: System, now: Snapshot, reference: str) -> bool:
     """Whether the readings leave something free at the starting state."""
     layout = system.layout
-    reads_voltage = any(probe.quantity[0] in "vw" for probe in layout.probes)
-    if reads_voltage and not len(layout.unmetered_legs) and reference not in ("single", "none"):
+    if is_fully_metered(layout, now.weight > 0, reference):
         return False
     return not Linearization(system, layout.start, now).is_determined
+
+
+def is_fully_metered(layout: Layout, present: Bools, reference: str) -> bool:
+    """Whether every injection has its own meter, and something fixes the sources."""
+    voltages = (probe.quantity[0] in "vw" for probe in compress(layout.probes, present))
+    anchored = reference == "fixed" or (reference in ("angles", "balanced") and any(voltages))
+    return anchored and not layout.own_meters.unmetered(present).any()
 
 
 def add_tie_break(formulation: Formulation, legs: np.ndarray) -> None:

@@ -26,7 +26,7 @@ def run_study(
     `ieee/`, `only` a pattern for the cases' names, and `scheduler` the address of a Dask
     cluster to use in place of `jobs` local processes.
     """
-    for module in ("distributed", "pydantic", "tqdm", "matplotlib"):
+    for module in ("distributed", "pydantic", "matplotlib"):
         optional(module, "bench")
     from dsse_opt.batch.runner import run
     from dsse_opt.cases.public import data_folder

@@ -17,7 +17,7 @@ from dsse_opt.cases import names
 from dsse_opt.errors import InputError, listing
 from dsse_opt.io.networks import read_network
 from dsse_opt.io.text import read_text
-from dsse_opt.measurements.numbers import parse_numbers
+from dsse_opt.measurements.numbers import DecimalMark
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.editing import fed_at
 from dsse_opt.network.network import Network
@@ -112,7 +112,11 @@ def _read_numbers(path: Path) -> Floats:
     def fail(position: int, cause: str) -> NoReturn:
         raise InputError(f"{path}, row {rows[position // width][0]}: {cause}")
 
-    return parse_numbers([cell for _, cells in rows for cell in cells], fail).reshape(-1, width)
+    return (
+        DecimalMark()
+        .numbers([cell for _, cells in rows for cell in cells], fail)
+        .reshape(-1, width)
+    )
 
 
 def _natural(name: str) -> list[tuple[str, int]]:

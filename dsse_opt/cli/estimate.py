@@ -3,36 +3,50 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
+from typing import Any
 
-from dsse_opt import methods
-from dsse_opt.cli.inputs import network_named
-from dsse_opt.constraints.voltage import VoltageBounds
-from dsse_opt.io.profiles import Pseudo
-from dsse_opt.io.readings import read_measurements
+from dsse_opt.cli.inputs import estimator_of, reading_options
+from dsse_opt.errors import InputError, SolveError, optional
+from dsse_opt.io.output import staged
+from dsse_opt.io.recording import Recording
+from dsse_opt.result import TABLES
+from dsse_opt.series.result import describe
+from dsse_opt.streaming import write_series
 
 
 def run(arguments: argparse.Namespace) -> None:
-    bounds = arguments.voltage_bounds
-    estimator = methods.make(
-        arguments.method,
-        network_named(arguments.network),
-        formulation=arguments.formulation,
-        criterion=arguments.criterion,
-        constraints=[VoltageBounds(*bounds)] if bounds else [],
-        pseudo=_pseudo(arguments),
-        reference=arguments.reference,
-        solver=arguments.solver,
-        solver_options=dict(arguments.solver_option),
-    )
-    readings = arguments.readings and read_measurements(
-        arguments.readings, decimal=arguments.decimal
-    )
-    result = estimator.solve(readings)
-    result.save(arguments.out)
+    if arguments.report is not None:
+        optional("matplotlib", "plots")
+    estimator = estimator_of(arguments)
+    source = arguments.readings or estimator.network._readings
+    if source is None:
+        _write_one(estimator.solve(), arguments)
+        return
+    with Recording(source, **reading_options(arguments)) as recording:
+        if recording.times:
+            _write_many(estimator, recording, arguments)
+        else:
+            _write_one(estimator.solve(recording.whole()), arguments)
+
+
+def _write_one(result: Any, arguments: argparse.Namespace) -> None:
+    lower, upper = arguments.limits or (0.9, 1.1)
+    if arguments.limits:
+        result.voltages["p_outside"] = result.probability_outside(lower, upper).p_outside
+    with staged(arguments.out) as scratch:
+        result._write(scratch, arguments.format, arguments.tables or TABLES)
+        if arguments.report is not None:
+            path = Path(arguments.report or scratch / "report.html")
+            result.report(path, lower_pu=lower, upper_pu=upper)
     print(f"{result}\nResults in {arguments.out}")
 
 
-def _pseudo(arguments: argparse.Namespace) -> Pseudo | None:
-    if arguments.pseudo_sigma is not None:
-        return Pseudo(relative=arguments.pseudo_sigma, profile=arguments.profile)
-    return Pseudo(profile=arguments.profile) if arguments.pseudo or arguments.profile else None
+def _write_many(estimator: Any, recording: Recording, arguments: argparse.Namespace) -> None:
+    if arguments.report is not None or arguments.limits:
+        raise InputError("--report and --limits are for one estimate: leave out the time column")
+    where = arguments.out, arguments.format, arguments.tables or TABLES
+    summary = write_series(estimator, recording, *where, arguments.jobs, arguments.scheduler, True)
+    print(f"{describe(summary)}\nResults in {arguments.out}")
+    if summary["failed"]:
+        raise SolveError(f"{summary['failed']} snapshots were not solved; the others are written")

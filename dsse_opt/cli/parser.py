@@ -9,7 +9,10 @@ from typing import Any
 
 from dsse_opt._version import __version__
 
-_NETWORK = "an OpenDSS master file, or a bundled case: ieee13, baran-wu-33, lv-CUSTOMERS"
+_NETWORK = (
+    "an OpenDSS master file, the JSON of pandapower or power-grid-model, "
+    "or a bundled case: ieee13, baran-wu-33, lv-CUSTOMERS"
+)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -28,6 +31,7 @@ def parser() -> argparse.ArgumentParser:
     command("demo", "estimate the IEEE 13-node feeder from simulated meters")
     _simulate(command("simulate", "run a power flow and write what meters would read"))
     _estimate(command("estimate", "estimate every voltage, flow and injection from readings"))
+    _place(command("place", "choose the meters that would most improve an estimate"))
     _bench(command("bench", "run a study: many feeders, meters and estimators"))
     _data(command("data", "get the public ENWL and IEEE feeders"))
     return top
@@ -49,15 +53,76 @@ def _simulate(command: argparse.ArgumentParser) -> None:
 
 
 def _estimate(command: argparse.ArgumentParser) -> None:
+    _estimator(command)
+    output = command.add_argument_group("results")
+    add = output.add_argument
+    add(
+        "--report",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="an HTML page (default: DIR/report.html)",
+    )
+    add(
+        "--limits",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="give the chance that each voltage is outside these, in per unit",
+    )
+    add("--format", choices=["csv", "parquet"], default="csv", help="default: csv")
+    add(
+        "--tables",
+        nargs="+",
+        choices=["voltages", "flows", "injections", "residuals"],
+        metavar="TABLE",
+        help="only these of voltages, flows, injections, residuals",
+    )
+    _cluster(command, "spread a time series over this many processes")
+
+
+def _place(command: argparse.ArgumentParser) -> None:
+    _estimator(command)
+    add = command.add_argument_group("placement").add_argument
+    add("--budget", type=int, metavar="N", help="the most meters to add")
+    add("--target", type=float, metavar="PU", help="stop when no sigma of |V| is above this")
+    add("--candidates", type=Path, metavar="FILE", help="default: a voltage meter at every bus")
+
+
+def _cluster(command: argparse.ArgumentParser, jobs: str) -> None:
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--jobs", type=int, metavar="N", help=jobs)
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler that is already running")
+
+
+def _reading_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("what a file of readings may not show").add_argument
+    add("--columns", type=Path, metavar="FILE", help="for a wide table, what each column is")
+    add("--decimal", choices=".,", metavar="MARK", help="'.' or ','")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
+    add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is in January")
+    add("--timezone", metavar="NAME", help="of times with no offset, such as Europe/London")
+    add("--interval", dest="interval_min", type=float, metavar="MINUTES", help="of energies in kWh")
+
+
+def _estimator(command: argparse.ArgumentParser) -> None:
+    _reading_options(command)
     add = command.add_argument
     add("network", metavar="NETWORK", help=_NETWORK)
-    add("readings", metavar="READINGS", nargs="?", type=Path, help="a CSV file of readings")
+    add(
+        "readings",
+        metavar="READINGS",
+        nargs="?",
+        type=Path,
+        help="a CSV, TSV, xlsx or Parquet file",
+    )
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
     _choice(command, "--formulation", "ivr acr acp lindist3flow", "power-flow equations")
     _choice(command, "--criterion", "wls rwls wlav rwlav huber mle ls lav", "cost of a residual")
     _choice(command, "--solver", "auto ipopt highs gauss-newton subspace orthogonal", "solver")
     _choice(command, "--method", "static two-step matrix-completion tracking", "estimator")
     _choice(command, "--reference", "angles balanced single fixed none", "what is known of the EMF")
+    _choice(command, "--bad-data", "flag remove", "what to do with readings that do not fit")
     add("--pseudo", action="store_true", help="use the file's loads where there is no meter")
     add("--profile", type=Path, metavar="FILE", help="as --pseudo, with the powers in this table")
     add("--pseudo-sigma", type=_percent, metavar="PERCENT", help="as --pseudo (default: 50)")
@@ -76,7 +141,6 @@ def _estimate(command: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="passed to the solver; may be repeated",
     )
-    add("--decimal", choices=".,", metavar="MARK", help="'.' or ',' if the numbers do not show it")
 
 
 def _bench(command: argparse.ArgumentParser) -> None:
@@ -85,9 +149,7 @@ def _bench(command: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results; resumes")
     add("--data", type=Path, metavar="DIR", help="the folder that holds enwl/ and ieee/")
     add("--only", metavar="GLOB", help="run only the cases whose names match")
-    where = command.add_mutually_exclusive_group().add_argument
-    where("--jobs", type=int, metavar="N", help="local processes (default: one for each core)")
-    where("--scheduler", metavar="ADDRESS", help="a Dask scheduler that is already running")
+    _cluster(command, "local processes (default: one for each core)")
 
 
 def _data(command: argparse.ArgumentParser) -> None:

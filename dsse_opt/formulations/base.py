@@ -29,6 +29,8 @@ class Formulation(ABC):
     name: ClassVar[str] = "custom"
     mappings: ClassVar[dict[str, Mapping]]
 
+    _exact: ClassVar[bool] = True
+
     model: pyo.ConcreteModel
     circuit: Circuit
     start: Complexes

@@ -29,6 +29,7 @@ class LinDist3Flow(PowerFormulation):
     """
 
     name = "lindist3flow"
+    _exact = False
     mappings: ClassVar[dict[str, Mapping]] = {
         "vm": conversions.SquaredReading(),
         **dict.fromkeys(("w", "p", "q"), conversions.Native()),

@@ -6,15 +6,14 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from dsse_opt.errors import InputError, MeasurementError
-from dsse_opt.io.tables import read_csv
+from dsse_opt.io.tables import read_table
 from dsse_opt.measurements import table as tables
-from dsse_opt.measurements.numbers import parse_numbers
+from dsse_opt.measurements.numbers import DecimalMark
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.pseudo import nominal_readings
 from dsse_opt.network.elements import Injection
@@ -52,21 +51,21 @@ class Pseudo:
 def _read(source: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     """The profile with tidy names and all three columns of numbers."""
     if not isinstance(source, pd.DataFrame):
-        source = read_csv(Path(source), ("element", *_NUMBERS))
+        source = read_table(Path(source), ("element", *_NUMBERS))
     table = source.rename(columns=lambda name: str(name).strip().lower())
     named = set(table.columns)
     if "element" not in named or not {"p_kw", "factor"} & named or len(named) < table.shape[1]:
         raise MeasurementError(
             f"{tables.origin(table)}: a profile needs one column element, and p_kw or factor"
         )
-    cells = [
-        tables.as_text(table[name]) if name in table else [""] * len(table) for name in _NUMBERS
+    if set(tables.TIME_NAMES) & named:
+        raise MeasurementError(
+            f"{tables.origin(table)}: a profile has no time; give powers that change as readings"
+        )
+    mark, absent = DecimalMark(), np.full(len(table), np.nan)
+    numbers = [
+        tables.numbers_of(table, name, mark) if name in table else absent for name in _NUMBERS
     ]
-
-    def fail(position: int, cause: str) -> NoReturn:
-        tables.reject(table, position % len(table), f"{_NUMBERS[position // len(table)]} {cause}")
-
-    numbers = parse_numbers([cell for column in cells for cell in column], fail).reshape(3, -1)
     for position in np.flatnonzero(np.isfinite(numbers[0]) == np.isfinite(numbers[2])).tolist():
         tables.reject(table, position, "give either p_kw or factor")
     return table.assign(

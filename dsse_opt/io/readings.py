@@ -3,23 +3,71 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
-from dsse_opt.io.tables import read_csv
-from dsse_opt.measurements.table import REQUIRED, validate
+from dsse_opt.errors import MeasurementError
+from dsse_opt.io import wide
+from dsse_opt.io.tables import joined, read_pieces
+from dsse_opt.measurements.numbers import DecimalMark
+from dsse_opt.measurements.table import REQUIRED, origin, validate
+from dsse_opt.measurements.timeline import Timeline
+
+Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
 
 def read_measurements(
-    source: str | os.PathLike[str] | pd.DataFrame, *, decimal: str | None = None
+    source: Source,
+    *,
+    columns: Source | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    interval_min: float | None = None,
 ) -> pd.DataFrame:
-    """Read and check readings from a CSV file or a DataFrame.
+    """Read and check readings from a CSV, TSV, xlsx or Parquet file, or a DataFrame.
 
-    The encoding, the separator and the header's row are found by themselves. `decimal` is
-    `"."` or `","`, for a file whose numbers do not show which it uses. The result is indexed
-    by line, so that later errors can name it. Raises `MeasurementError`.
+    The encoding, the separator and the header's row are found by themselves. The options are
+    for what a file cannot show. The result is indexed by line, so that later errors can name it.
+    Raises `MeasurementError`.
+
+    columns       for a wide table, the table that maps its columns to elements
+    decimal       "." or ","
+    dayfirst      whether 01/02/2024 is in February
+    timezone      that of times with no offset, such as "Europe/London"
+    interval_min  the minutes that an energy in kWh was counted over
     """
+    timeline = Timeline(dayfirst, timezone, interval_min)
+    table = joined(validated_pieces(source, columns, decimal))
+    timeline.scan(table)
+    timeline.parse()
+    stamped = timeline.stamp(table)
+    if not timezone and (zone := getattr(table.dtypes.get("time"), "tz", None)):
+        stamped["time"] = stamped["time"].dt.tz_convert(zone)
+    return timeline.finish(stamped)
+
+
+def validated_pieces(
+    source: Source, columns: Source | None, decimal: str | None
+) -> Iterator[pd.DataFrame]:
+    """The readings in long form, a bounded number of rows at a time."""
+    mark, mapping = DecimalMark(decimal), None if columns is None else wide.read_mapping(columns)
+    pieces = [source]
     if isinstance(source, str | os.PathLike):
-        source = read_csv(Path(source), REQUIRED)
-    return validate(source, decimal=decimal)
+        header = REQUIRED if mapping is None else [*mapping.column.str.lower(), "time"]
+        pieces = read_pieces(Path(source), header)  # type: ignore[assignment]
+    empty: str | None = None
+    for number, piece in enumerate(pieces):
+        table = validate(
+            piece if mapping is None else wide.melt(piece, mapping, mark, warns=not number), mark
+        )
+        if len(table):
+            empty = ""
+            yield table
+        elif empty is None:
+            empty = origin(table)
+    if empty:
+        raise MeasurementError(f"{empty}: there are no readings")

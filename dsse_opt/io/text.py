@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Iterator
 from pathlib import Path
 
 from dsse_opt.errors import InputError
 
 MAX_FILE_BYTES = 500 * 2**20
+_LONGEST_LINE = 16 * 2**20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,42 +19,56 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, error: type[InputError]) -> str:
-    """The file's text, with `\\n` ending each line. Whatever goes wrong raises `error`.
-
-    UTF-8, UTF-16 and UTF-32 are recognised. Anything else is taken as Windows-1252: digits
-    and ASCII names are the same in every code page, and a name that comes out wrong matches
-    nothing and is reported.
-    """
+def first_bytes(path: Path, error: type[InputError], limit: int) -> bytes:
+    """The start of a file. Raises `error` if it cannot be read, or is larger than `limit`."""
     try:
-        if path.is_dir():
-            raise error(f"{path}: this is a folder, not a file")
+        if not path.is_file():
+            kind = (
+                "this is a folder, not a file" if path.is_dir() else "this is not an ordinary file"
+            )
+            raise error(f"{path}: {kind if path.exists() else 'no such file'}")
+        if path.stat().st_size > limit:
+            raise error(f"{path}: the file is larger than the limit of {limit >> 20} MiB")
         with path.open("rb") as file:
-            too_large = path.stat().st_size > MAX_FILE_BYTES
-            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
-    except FileNotFoundError:
-        raise error(f"{path}: no such file") from None
+            return file.read(400)
     except OSError as cause:
         raise error(f"{path}: {cause.strerror}") from None
-    if too_large or len(data) > MAX_FILE_BYTES:
-        raise error(f"{path}: the file is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise error(f"{path}: this is not a text file")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:400]
-    if head[1::2].count(0) > len(head) // 4:
-        return "utf-16-le"
-    if head[::2].count(0) > len(head) // 4:
-        return "utf-16-be"
+def read_text(path: Path, error: type[InputError]) -> str:
+    """The file's text, with `\\n` ending each line. Whatever goes wrong raises `error`."""
+    first_bytes(path, error, MAX_FILE_BYTES)
+    return "".join(read_lines(path, error, longest=MAX_FILE_BYTES))
+
+
+def read_lines(path: Path, error: type[InputError], longest: int = _LONGEST_LINE) -> Iterator[str]:
+    """UTF-8, UTF-16 and UTF-32 are recognised. Anything else is taken as Windows-1252: digits
+    and ASCII names are the same in every code page, and a name that comes out wrong matches
+    nothing and is reported."""
+    with path.open(encoding=_encoding(path, error), errors="replace") as file:
+        while line := file.readline(longest):
+            if "\x00" in (line := line.rstrip("\x00\x1a")) or len(line) == longest:
+                raise error(f"{path}: this is not a text file")
+            yield line.replace("\ufeff", "").removeprefix("\xef\xbb\xbf")
+
+
+def _encoding(path: Path, error: type[InputError]) -> str:
+    with path.open("rb") as file:
+        head = file.read(400)
+        for mark, encoding in _MARKS:
+            if head.startswith(mark):
+                return encoding
+        for half, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+            if len(head) // 4 < half.count(0) and head.strip(b"\x00"):
+                return encoding
+        if b"\x00" in head.rstrip(b"\x00") or (head and not head.strip(b"\x00")):
+            raise error(f"{path}: this is not a text file")
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while head:
+                decoder.decode(head)
+                head = file.read(2**20)
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            return "cp1252"
     return "utf-8"

@@ -52,5 +52,15 @@ class Errors:
         self._model.derived[key] = function(float(getattr(self._now, source)[index]))
         return self._model.derived[key]
 
+    def update(self, now: Snapshot) -> None:
+        """Take another snapshot's numbers. A reading that is missing keeps its last ones."""
+        present, model = now.weight > 0, self._model
+        for index in np.flatnonzero(present).tolist():
+            model.measured[index].value = float(now.value[index])
+            model.sigma[index].value = float(now.sigma[index])
+        for key, (source, index, function) in enumerate(self._derived):
+            if present[index]:
+                model.derived[key].value = function(float(getattr(now, source)[index]))
+
     def values(self) -> np.ndarray:
         return np.array([variable.value for variable in self.variables])

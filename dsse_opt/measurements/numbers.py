@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from typing import NoReturn
+from itertools import compress
+from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
+from dsse_opt.errors import InputError, unknown_choice
 from dsse_opt.network.arrays import Floats
 
 _SPACES = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
@@ -21,39 +24,66 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
+_POINT = re.compile(r"^.*\.(?!\d{3}$).*$", re.MULTILINE)  # a point that cannot mark thousands
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 
 
-def parse_numbers(
-    cells: Sequence[str], fail: Callable[[int, str], NoReturn], *, decimal: str | None = None
-) -> Floats:
-    """The cells of one table as numbers, with NaN for an empty one.
+Fail = Callable[[int, str], NoReturn]  # reports a bad cell by its position
 
-    One decimal mark holds for them all. Unless `decimal` gives it, the cells must show it:
-    `1,234` alone could be either, and is refused. `fail(position, cause)` reports a bad cell.
+
+class DecimalMark:
+    """One decimal mark holds for a whole table, however many pieces it is read in.
+
+    Unless it is given, the cells must show it: `1,234` alone could be either, and is refused.
     """
-    if decimal != "," and _PLAIN.fullmatch("\n".join(cells)):
-        with suppress(ValueError):  # the slow way names the cell
-            return np.array([float(cell or "nan") for cell in cells])
-    tidy = [_SPACES.sub("", cell).replace("\u2212", "-") for cell in cells]
-    marks = {decimal} if decimal else set(_FORMS)
-    witness = doubtful = None
-    for position, cell in enumerate(tidy):
-        fitting = {mark for mark, form in _FORMS.items() if not cell or form.fullmatch(cell)}
-        if not fitting:
-            fail(position, f"{cells[position]!r} is not a number")
-        if not fitting & marks:
-            other = f"{witness!r} in the same table" if witness else f"the decimal mark {decimal!r}"
-            fail(position, f"{cells[position]!r} does not agree with {other}")
-        if fitting < marks:
-            marks, witness = fitting, cells[position]
-        if doubtful is None and "," in cell:
-            doubtful = position
-    if len(marks) > 1 and doubtful is not None:
-        fail(
-            doubtful,
-            f"{cells[doubtful]!r} could hold a decimal comma or a thousands separator; "
-            "say which with the decimal option",
-        )
-    table = str.maketrans({",": ".", ".": None} if marks == {","} else {",": None})
-    return np.array([float(cell.translate(table) or "nan") for cell in tidy])
+
+    def __init__(self, given: str | None = None) -> None:
+        if given not in (None, ".", ","):
+            raise InputError(unknown_choice("decimal mark", given, ["'.'", "','"]))
+        self._marks = {given} if given else set(_FORMS)
+        self._witness = f"the decimal mark {given!r}"
+
+    def numbers(self, cells: Any, fail: Fail) -> Floats:
+        """NaN for an empty cell. Cells that are numbers already have no mark."""
+        ready = [type(cell) is not str and isinstance(cell, float | np.floating) for cell in cells]
+        texts = ["" if skip else cell_text(cell) for cell, skip in zip(cells, ready, strict=True)]
+        numbers = self._parse(texts, fail)
+        numbers[ready] = list(compress(cells, ready))
+        return numbers
+
+    def _parse(self, cells: list[str], fail: Fail) -> Floats:
+        if "." in self._marks and _PLAIN.fullmatch(text := "\n".join(cells)):
+            with suppress(ValueError):  # the slow way names the cell
+                numbers = np.array([float(cell or "nan") for cell in cells])
+                if len(self._marks) > 1 and (found := _POINT.search(text)):
+                    self._marks, self._witness = {"."}, f"{found[0]!r} in the same table"
+                return numbers
+        tidy = [_SPACES.sub("", cell).replace("\u2212", "-") for cell in cells]
+        doubtful = None
+        for position, cell in enumerate(tidy):
+            fitting = {mark for mark, form in _FORMS.items() if not cell or form.fullmatch(cell)}
+            if not fitting:
+                fail(position, f"{cells[position]!r} is not a number")
+            if not fitting & self._marks:
+                fail(position, f"{cells[position]!r} does not agree with {self._witness}")
+            if fitting < self._marks:
+                self._marks, self._witness = fitting, f"{cells[position]!r} in the same table"
+            if doubtful is None and "," in cell:
+                doubtful = position
+        if len(self._marks) > 1 and doubtful is not None:
+            fail(
+                doubtful,
+                f"{cells[doubtful]!r} could hold a decimal comma or a thousands separator; "
+                "say which with the decimal option",
+            )
+        table = str.maketrans({",": ".", ".": None} if self._marks == {","} else {",": None})
+        return np.array([float(cell.translate(table) or "nan") for cell in tidy])
+
+
+def cell_text(cell: Any) -> str:
+    """Any cell as the text that was typed, and "" for an empty one."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
+        return ""
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

@@ -30,6 +30,15 @@ class Snapshot:
     sigma: Floats
     direction: Floats
 
+    @cached_property
+    def weight(self) -> Floats:
+        """1 / sigma, and zero for a reading that is missing."""
+        return np.where(np.isnan(self.value + self.sigma), 0, 1 / self.sigma)
+
+    def __getitem__(self, index: Any) -> Snapshot:
+        """Some of the moments, where the first axis runs over several."""
+        return Snapshot(self.value[index], self.sigma[index], self.direction[index])
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -104,6 +113,10 @@ def observe(locator: Locator, table: pd.DataFrame) -> Observations:
             rows.append(position)
             probes.append(probe)
             units.append(_per_unit(locator, probe, unit))
+            if unit and quantities.unit_key(unit) in quantities.ENERGIES:
+                if "interval_min" not in table:
+                    tables.reject(table, position, "an energy needs its interval_min")
+                units[-1] *= float(table["interval_min"].iloc[position]) / 60
     if dead:
         warnings.append(f"{dead[0]}; {len(dead)} readings on dead buses are left out")
     if not rows:

@@ -22,9 +22,11 @@ UNITS: dict[str, dict[str, float]] = {
     **dict.fromkeys(("cm", "cr", "ci"), _AMPS),
     **dict.fromkeys(ANGLES, _DEGREES),
     "w": {"v2": 1.0, "kv2": 1e6, PER_UNIT: math.nan},
-    "p": {"kw": 1.0, "w": 1e-3, "mw": 1e3},
-    "q": {"kvar": 1.0, "var": 1e-3, "mvar": 1e3},
+    "p": {"kw": 1.0, "w": 1e-3, "mw": 1e3, "kwh": 1.0, "wh": 1e-3, "mwh": 1e3},
+    "q": {"kvar": 1.0, "var": 1e-3, "mvar": 1e3, "kvarh": 1.0, "varh": 1e-3, "mvarh": 1e3},
 }
+# These are the mean power over an interval, times its length in hours.
+ENERGIES = frozenset(unit for quantity in POWERS for unit in UNITS[quantity] if unit.endswith("h"))
 
 TOTAL = ()
 _LETTERS = {"a": 1, "b": 2, "c": 3, "n": 4}

@@ -40,8 +40,14 @@ def simulate(
         raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
     if meters is None:
         meters = (SubstationMeters(), SmartMeters())
-    truth, locator = power_flow(network), Locator(network)
-    found = {}
+    truth = power_flow(network)
+    return Simulation(read_state(truth, meters, seed=seed, noise=noise), truth)
+
+
+def read_state(
+    truth: State, meters: Meters | Iterable[Meters], *, seed: int, noise: bool
+) -> pd.DataFrame:
+    locator, found = Locator(truth.network), {}
     for group in [meters] if isinstance(meters, Meters) else meters:
         for channel in group._channels(locator, np.random.default_rng([seed, 1])):
             try:
@@ -58,5 +64,4 @@ def simulate(
         raise InputError("a meter's sigma comes out as zero: give it a floor above zero")
     if noise:
         value = value + sigma * np.random.default_rng(seed).normal(size=len(value))
-    readings = table[["element", "quantity", "phase"]].assign(value=value, sigma=sigma)
-    return Simulation(readings, truth)
+    return table[["element", "quantity", "phase"]].assign(value=value, sigma=sigma)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,11 +11,22 @@ import pandas as pd
 
 from dsse_opt.errors import MeasurementError, unknown_choice
 from dsse_opt.measurements import quantities
-from dsse_opt.measurements.numbers import parse_numbers
+from dsse_opt.measurements.numbers import DecimalMark, cell_text
 from dsse_opt.network.arrays import Bools, Floats
 
 REQUIRED = ("element", "quantity", "phase", "value", "sigma")
-OPTIONAL = ("side", "unit", "time", "criterion", "distribution", "id")
+OPTIONAL = (
+    "side",
+    "unit",
+    "time",
+    "criterion",
+    "distribution",
+    "id",
+    "sigma_floor",
+    "interval_min",
+)
+TIME_NAMES = ("time", "timestamp", "datetime", "date time", "date_time", "date/time", "date")
+ZERO_RELATIVE = "a relative sigma of a value of 0 is zero; add a sigma_floor column"
 _WORDS = ("side", "unit", "criterion", "distribution")
 
 # A table read from a file has the file in its attrs, and line numbers in an index of this name.
@@ -28,27 +39,28 @@ def origin(table: pd.DataFrame) -> str:
 
 def where(table: pd.DataFrame, position: int) -> str:
     """The file and row of a reading, for messages."""
-    return f"{origin(table)}, row {table.index[position]}"
+    column = f", column {table['column'].iloc[position]!r}" if "column" in table else ""
+    return f"{origin(table)}, row {table.index[position]}{column}"
 
 
 def reject(table: pd.DataFrame, position: int, cause: str) -> NoReturn:
     raise MeasurementError(f"{where(table, position)}: {cause}") from None
 
 
-def validate(raw: pd.DataFrame, *, decimal: str | None = None) -> pd.DataFrame:
+def validate(raw: pd.DataFrame, mark: DecimalMark | None = None) -> pd.DataFrame:
     """A checked copy: tidy text, `value` and `sigma` as floats in the reading's own unit.
 
     A reading with an empty value stays, with NaN. Raises `MeasurementError`.
     """
     if not isinstance(raw, pd.DataFrame):
         raise MeasurementError(f"readings must be a DataFrame or a file, not {type(raw).__name__}")
-    if decimal not in (None, ".", ","):
-        raise MeasurementError(unknown_choice("decimal mark", decimal, ["'.'", "','"]))
     table = _named(raw)
-    table = table[~_empty_rows(table)]
+    element = as_text(table["element"])
+    if (empty := _empty_rows(table, element)).any():
+        table, element = table[~empty], element[~empty]
     if table.empty:
-        raise MeasurementError(f"{origin(table)}: there are no readings")
-    columns = {name: as_text(table[name]) for name in ("element", "quantity", "phase")}
+        return table
+    columns = {"element": element, **{name: as_text(table[name]) for name in ("quantity", "phase")}}
     columns |= {name: as_text(table[name]) for name in _WORDS if name in table}
     for name in {"quantity", "phase", "criterion", "distribution"} & set(columns):
         columns[name] = _mapped(columns[name], str.lower)
@@ -60,7 +72,7 @@ def validate(raw: pd.DataFrame, *, decimal: str | None = None) -> pd.DataFrame:
             _check_words(*keys)
         except ValueError as cause:
             reject(table, position, str(cause))
-    value, sigma = _numbers(table, decimal)
+    value, sigma = _numbers(table, mark or DecimalMark())
     for position in np.flatnonzero(value < -5 * sigma).tolist():
         if (quantity := columns["quantity"][position]) in ("vm", "cm", "w"):
             reject(table, position, f"{quantity} is a magnitude and cannot be {value[position]:g}")
@@ -80,6 +92,20 @@ def _named(raw: pd.DataFrame) -> pd.DataFrame:
             f"{origin(raw)}: the column {missing[0]!r} is missing; "
             f"readings need {', '.join(REQUIRED)}"
         )
+    if clocks := [keys.index(name) for name in reversed(TIME_NAMES) if name in keys]:
+        # Under another name, or in two columns. Ignoring it would merge different moments.
+        clocks = (
+            [keys.index("date"), keys.index("time")]
+            if {"date", "time"} <= set(keys)
+            else clocks[-1:]
+        )
+        raw, names[clocks[-1]], keys[clocks[-1]] = raw.copy(deep=False), "time", "time"
+        if len(clocks) == 2:
+            day = _mapped(
+                raw.iloc[:, clocks[0]], lambda cell: cell_text(cell).removesuffix(" 00:00:00")
+            )
+            raw.isetitem(clocks[1], day + " " + as_text(raw.iloc[:, clocks[1]]))
+            names[clocks[0]] = "date"
     absent = [name for name in OPTIONAL if name not in keys]
     for key in set(keys) - set(known):
         if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85):
@@ -87,22 +113,15 @@ def _named(raw: pd.DataFrame) -> pd.DataFrame:
                 f"{origin(raw)}: is the column {key!r} meant to be {near[0]!r}? "
                 "Rename it, to that or to something else"
             )
-    return raw.set_axis(names, axis="columns")
+    table = raw.set_axis(names, axis="columns")
+    return table.drop(columns="date") if len(clocks) == 2 else table
 
 
-def _empty_rows(table: pd.DataFrame) -> Bools:
-    empty = as_text(table["element"]) == ""
+def _empty_rows(table: pd.DataFrame, element: np.ndarray) -> Bools:
+    empty = element == ""
     for position in np.flatnonzero(empty):
-        empty[position] = not any(map(_cell, table.iloc[position]))
+        empty[position] = not any(map(cell_text, table.iloc[position]))
     return empty
-
-
-def _cell(cell: Any) -> str:
-    if isinstance(cell, str):
-        return cell.strip()
-    if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
-        return ""
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
 def _mapped(cells: Any, function: Callable[[Any], str]) -> np.ndarray:
@@ -115,15 +134,31 @@ def _mapped(cells: Any, function: Callable[[Any], str]) -> np.ndarray:
 
 
 def as_text(column: pd.Series) -> np.ndarray:
-    return _mapped(column.to_numpy(dtype=object), _cell)
+    return _mapped(column.to_numpy(dtype=object), cell_text)
+
+
+def combined_codes(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """A number for each distinct combination, counted from zero as they appear."""
+    key = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        key = key * len(distinct) + codes
+        key = pd.factorize(key)[0] if key.max(initial=0) > 2**30 else key
+    return pd.factorize(key)[0]
+
+
+def numbers_of(table: pd.DataFrame, name: str, mark: DecimalMark | None = None) -> Floats:
+    """A column of numbers, with NaN where it is empty."""
+
+    def fail(position: int, cause: str) -> NoReturn:
+        reject(table, position, f"{name} {cause}")
+
+    return (mark or DecimalMark()).numbers(table[name].to_numpy(dtype=object), fail)
 
 
 def _distinct(columns: dict[str, np.ndarray], *names: str) -> Iterator[tuple[int, list[str]]]:
     """Each distinct combination of these columns, with the position where it first appears."""
-    key = np.zeros(len(columns["element"]), dtype=np.int64)
-    for name in filter(columns.__contains__, names):
-        codes, distinct = pd.factorize(columns[name])
-        key = pd.factorize(key * len(distinct) + codes)[0]
+    key = combined_codes([columns[name] for name in names if name in columns])
     for position in np.unique(key, return_index=True)[1].tolist():
         yield position, [columns[name][position] if name in columns else "" for name in names]
 
@@ -145,7 +180,7 @@ def parse_side(text: str) -> int | None:
     return (int(whole[0]) or None) if is_number and not whole[2].strip("0") else None
 
 
-def _numbers(table: pd.DataFrame, decimal: str | None) -> tuple[Floats, Floats]:
+def _numbers(table: pd.DataFrame, mark: DecimalMark) -> tuple[Floats, Floats]:
     """Values and absolute sigmas. Cells that are numbers already have no decimal mark."""
     rows = len(table)
     if all(table[name].dtype.kind in "fiu" for name in ("value", "sigma")):
@@ -153,18 +188,20 @@ def _numbers(table: pd.DataFrame, decimal: str | None) -> tuple[Floats, Floats]:
         relative = np.zeros(rows, bool)
     else:
         cells = [*table["value"].to_numpy(dtype=object), *table["sigma"].to_numpy(dtype=object)]
-        ready = [type(cell) is not str and isinstance(cell, float | np.floating) for cell in cells]
-        texts = ["" if skip else _cell(cell) for cell, skip in zip(cells, ready, strict=True)]
-        relative = np.array([text.endswith("%") for text in texts[rows:]])
-        texts[rows:] = [text.removesuffix("%").rstrip() for text in texts[rows:]]
+        relative = np.array(
+            [type(cell) is str and cell.rstrip().endswith("%") for cell in cells[rows:]]
+        )
+        for position in (rows + np.flatnonzero(relative)).tolist():
+            cells[position] = cells[position].rstrip()[:-1]
 
         def fail(position: int, cause: str) -> NoReturn:
             reject(table, position % rows, f"{'value' if position < rows else 'sigma'} {cause}")
 
-        numbers = parse_numbers(texts, fail, decimal=decimal)
-        numbers[ready] = [cell for cell, skip in zip(cells, ready, strict=True) if skip]
+        numbers = mark.numbers(cells, fail)
     value, stated = numbers[:rows], numbers[rows:]
     sigma = np.where(relative, stated / 100 * np.abs(value), stated)
+    if "sigma_floor" in table:
+        sigma = np.fmax(sigma, numbers_of(table, "sigma_floor", mark))
     present = ~np.isnan(value)
     for bad, cause in (
         (np.isinf(value), "the value is not a finite number"),
@@ -172,7 +209,8 @@ def _numbers(table: pd.DataFrame, decimal: str | None) -> tuple[Floats, Floats]:
         (np.isnan(stated), "sigma is missing"),
         (stated < 0, "sigma is negative; it must be above zero"),
         (stated == 0, "sigma is zero; it must be above zero"),
-        (sigma == 0, "a relative sigma of a value of 0 is zero; give it in the value's unit"),
+        (sigma == 0, ZERO_RELATIVE),
+        ((np.abs(value) > 1e30) | (sigma > 1e30) | (sigma < 1e-30), "the value or sigma is absurd"),
     ):
         for position in np.flatnonzero(bad & present).tolist():
             reject(table, position, cause)

@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from dsse_opt.analysis.linear import Linearization
@@ -17,7 +18,8 @@ from dsse_opt.errors import InputError, SolveError, optional
 from dsse_opt.network.arrays import Complexes, Floats, Sparse, scaled, selection
 from dsse_opt.network.network import Network
 from dsse_opt.result import Result
-from dsse_opt.settings import Readings, Settings, Task
+from dsse_opt.series.method import Method
+from dsse_opt.settings import Settings, Task
 from dsse_opt.solvers.dispatch import Run
 from dsse_opt.solvers.threads import one_thread
 
@@ -26,7 +28,7 @@ _COLUMNS, _ROWS_PER_CONE = 11, 8
 _MAX_PASSES = 12
 
 
-class MatrixCompletion:
+class MatrixCompletion(Method):
     """For a network with too few readings: the state whose table has the least nuclear norm.
 
         minimise    ‖X‖* + weight (‖slack in Ohm's law‖₁ + ‖slack in the balances‖₁)
@@ -36,6 +38,8 @@ class MatrixCompletion:
     one sigma more than the least misfit that the laws allow, and `weight` is so large that the
     laws give way only when the readings cannot be met otherwise. Needs the extra `completion`.
     """
+
+    _method = "matrix-completion"
 
     def __init__(
         self,
@@ -53,10 +57,10 @@ class MatrixCompletion:
         optional("clarabel", "completion")
 
     @one_thread
-    def solve(self, readings: Readings) -> Result:
+    def _solve_one(self, table: pd.DataFrame | None, started: float) -> Result:
         """Powers and magnitudes are linear in the state only near a point, so the convex
         problem is solved again at its own solution until that fits the readings."""
-        task = self._settings.prepare(readings)
+        task = self._settings.task(table, started)
         system, now, circuit = task.system, task.observations.snapshot, task.layout.circuit
         if circuit.series > MAX_ROWS:
             raise InputError(
@@ -79,9 +83,7 @@ class MatrixCompletion:
             raise SolveError(f"matrix completion did not settle in {_MAX_PASSES} passes")
         run = Run("clarabel", objective, iterations, 0.0, time.perf_counter() - built)
         linear = Linearization(system, state, now)
-        return Result(
-            task, linear, errors, run, built - task.started, "matrix-completion"
-        )._announced()
+        return Result(task, linear, errors, run, built - task.started, "matrix-completion")
 
     def _convex(
         self, task: Task, table: _Table, state: Complexes, tolerance: float, stiffness: float

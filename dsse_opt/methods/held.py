@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.errors import InputError
+from dsse_opt.io.readings import read_measurements
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.observations import observe
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.network.arrays import Floats, Ints
 
-_PLACE = ("element", "quantity", "phase", "side", "unit", "id")
+_PLACE = ("element", "quantity", "phase", "side", "unit", "interval_min", "id")
 _REMEMBERED = 32  # layouts of arriving tables
 
 
@@ -26,6 +27,7 @@ class Held:
         self._slots: dict[Any, int] = {}
         self._rows: list[dict[str, Any]] = []
         self._layouts: dict[Any, Ints] = {}
+        self.arrived: Ints = np.zeros(0, np.intp)  # the slot of each row last taken, or -1
         self.value: Floats = np.zeros(0)
         self.sigma: Floats = np.zeros(0)
 
@@ -39,7 +41,11 @@ class Held:
         return len(self._rows) > count
 
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame(self._rows).fillna("").assign(value=self.value, sigma=self.sigma)
+        return (
+            pd.DataFrame(self._rows, dtype=object)
+            .replace({np.nan: ""})
+            .assign(value=self.value, sigma=self.sigma)
+        )
 
     def _take_familiar(self, readings: pd.DataFrame) -> bool:
         """A table like an earlier one, with plain good numbers, needs no second look."""
@@ -51,11 +57,12 @@ class Held:
             return False
         if not (np.isfinite(value + sigma).all() and (sigma > 0).all()):
             return False
-        self.value[slots], self.sigma[slots] = value, sigma
+        self.value[slots], self.sigma[slots], self.arrived = value, sigma, slots
         return True
 
     def _take_checked(self, readings: pd.DataFrame) -> None:
-        table = tables.validate(readings)
+        table = read_measurements(readings)
+        self.arrived = np.full(len(table), -1)
         if table["value"].isna().all():
             return
         observations = observe(self._locator, table)
@@ -74,6 +81,7 @@ class Held:
         self.value[slots], self.sigma[slots] = (
             observations.column(name) for name in ("value", "sigma")
         )
+        self.arrived[observations.rows] = slots
         if len(slots) == len(readings) and {"value", "sigma", *names} <= set(readings.columns):
             if len(self._layouts) == _REMEMBERED:
                 self._layouts.clear()

@@ -11,18 +11,18 @@ from dsse_opt.analysis.linear import Linearization
 from dsse_opt.criteria.huber import Huber
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.io.profiles import Pseudo
-from dsse_opt.io.readings import read_measurements
 from dsse_opt.methods.held import Held
 from dsse_opt.methods.tracking_cost import Cost, Model
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.network import Network
 from dsse_opt.network.state import State
 from dsse_opt.result import Result
-from dsse_opt.settings import Readings, Settings
+from dsse_opt.series.method import Method
+from dsse_opt.settings import Settings
 from dsse_opt.solvers.dispatch import Run
 
 
-class Tracker:
+class Tracker(Method):
     """Follows a stream of readings with a few gradient steps for each arrival.
 
     Call `update` with whatever has arrived; every other meter holds its last value. The state is
@@ -31,6 +31,8 @@ class Tracker:
     extrapolated cost and then `corrections` on the new one. `gamma`, from 0 to 1, is how much of
     the old cost's own gradient a prediction works off.
     """
+
+    _method = "tracking"
 
     def __init__(
         self,
@@ -112,7 +114,9 @@ class Tracker:
         )
         return Result(task, Linearization(task.system, state, now), errors, run, 0.0, "tracking")
 
-    def solve(self, readings: Readings) -> Result:
+    def _solve_one(self, table: pd.DataFrame | None, started: float) -> Result:
         """`update`, and then `result`."""
-        self.update(None if readings is None else read_measurements(readings))
-        return self.result()._announced()
+        self.update(table)
+        result = self.result()
+        result._arrivals = self._held.arrived
+        return result

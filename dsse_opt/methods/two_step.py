@@ -7,20 +7,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from dsse_opt.analysis.linear import Linearization
 from dsse_opt.analysis.response import Response
 from dsse_opt.analysis.system import System
-from dsse_opt.errors import SolveError
+from dsse_opt.errors import InputError, SolveError
 from dsse_opt.io.profiles import Pseudo
-from dsse_opt.io.readings import read_measurements
 from dsse_opt.measurements.observations import Snapshot, observe
 from dsse_opt.measurements.pseudo import SOURCE_SIGMA
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints, Sparse
 from dsse_opt.network.network import Network
 from dsse_opt.result import Result
-from dsse_opt.settings import Readings, Settings, Task
+from dsse_opt.series.method import Method
+from dsse_opt.settings import Settings, Task
 from dsse_opt.solvers.dispatch import Run
 from dsse_opt.solvers.threads import one_thread
 
@@ -35,13 +36,15 @@ class Prior:
     key: bytes
 
 
-class TwoStep:
+class TwoStep(Method):
     """A prior from pseudo-measurements, and then one linear update for each set of readings.
 
     The prior is the power flow of the file's loads at 50%, or of `pseudo`. Readings of an
     injection's own P and Q take their place in it. It is kept while those stay the same, so
     further phasor and magnitude readings cost only the update.
     """
+
+    _method = "two-step"
 
     def __init__(
         self, network: Network, *, pseudo: Pseudo | bool | None = None, reference: str = "angles"
@@ -53,21 +56,17 @@ class TwoStep:
         self._prior: Prior | None = None
 
     @one_thread
-    def solve(self, readings: Readings) -> Result:
+    def _solve_one(self, table: pd.DataFrame | None, started: float) -> Result:
         """The posterior: V + K (z - h(V)), with K = Σ Cᵀ (C Σ Cᵀ + R)⁻¹."""
-        started = time.perf_counter()
-        task, prior = self._offline(readings, started)
+        task, prior = self._offline(table, started)
         offline = time.perf_counter()
         posterior = Posterior(task.system, prior, task.observations.snapshot)
         run = Run("two-step", posterior.chi_square, 1, 0.0, time.perf_counter() - offline)
-        return Result(
-            task, posterior, posterior.errors, run, offline - started, "two-step"
-        )._announced()
+        return Result(task, posterior, posterior.errors, run, offline - started, "two-step")
 
-    def _offline(self, readings: Readings, started: float) -> tuple[Task, Prior]:
-        if readings is None:
-            self._settings.prepare(None)
-        table = read_measurements(readings)
+    def _offline(self, table: pd.DataFrame | None, started: float) -> tuple[Task, Prior]:
+        if table is None:
+            raise InputError("two-step needs readings")
         observations = observe(self._settings.locator, table)
         if self._known is None or self._known[0] != observations.probes:
             task = self._settings.task(table, started)
@@ -167,8 +166,11 @@ class Posterior(Linearization):
         real, imaginary = (rows[:, part : 2 * len(self.state) : 2] for part in (0, 1))
         return real @ self._prior.root.real + imaginary @ self._prior.root.imag
 
+    def variances(self, rows: Sparse) -> Floats:
+        return self._variances(self._over_w(rows.tocsr()))
+
     def sigmas(self, rows: Sparse) -> Floats:
-        return np.sqrt(self._variances(self._over_w(rows.tocsr())))
+        return np.sqrt(self.variances(rows))
 
     def covariance_times(self, rows: Sparse) -> Floats:
         slopes = self._over_w(rows.tocsr()).T

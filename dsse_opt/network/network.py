@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from dsse_opt.errors import NetworkError, suggestion
 from dsse_opt.network.arrays import Complexes
@@ -29,6 +30,7 @@ class Network:
     _injections: tuple[Injection, ...]
     _disabled: frozenset[str] = frozenset()
     _files: tuple[Path, ...] = ()  # those that it was read from
+    _readings: Any = None  # a table of those that came with it
 
     @cached_property
     def buses(self) -> tuple[str, ...]:

@@ -149,7 +149,7 @@ class _Control:
         if change < self._tolerance:
             return d, True
         circles = bool(history) and effect @ history[-1][2] < 0
-        self._stalls += circles and change > 0.8 * before
+        self._stalls += bool(circles and change > 0.8 * before)
         if self._stalls > 1 and change > 100 * self._tolerance:
             # Enough of Levenberg's damping to halve a step in this direction.
             self.damping += float(effect @ effect) / float(d @ d)

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import dsse_opt as dsse
-from dsse_opt.io import text
+from dsse_opt.io import tables
 
 HEADER = "element,quantity,phase,value,sigma\n"
 CLEAN = HEADER + "bus.632,vm,1,2451.2,4.0\nload.646,p,2-3,-231.4,0.5%\nload.café,q,total,67,1.1\n"
@@ -100,7 +100,7 @@ def test_a_bad_file_is_named(write, content, cause):
 
 
 def test_a_file_past_the_limit_is_refused(write, monkeypatch):
-    monkeypatch.setattr(text, "MAX_FILE_BYTES", 20)
+    monkeypatch.setattr(tables, "MAX_STREAMED_BYTES", 20)
     with pytest.raises(dsse.MeasurementError, match="larger than the limit"):
         dsse.read_measurements(write("m.csv", CLEAN))
 

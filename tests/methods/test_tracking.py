@@ -7,7 +7,7 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt.cli import main
-from tests.opendss import OWN, network_of, truth_of
+from tests.opendss import network_of, truth_of
 
 PMUS = dsse.PMUs(elements=["bus.675", "bus.634", "bus.646"], relative=2e-4, angle_deg=0.01)
 POWERS = dsse.SmartMeters(quantities=["p", "q"], power_relative=0.2)

@@ -1,0 +1,113 @@
+"""Name a blunder when correcting it makes the readings fit."""
+
+from __future__ import annotations
+
+import heapq
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.analysis.blunders import Blunder, candidates
+from dsse_opt.analysis.direct import Direct
+from dsse_opt.analysis.linear import CRITICAL, Linearization
+from dsse_opt.analysis.system import System
+from dsse_opt.errors import DsseError
+from dsse_opt.measurements.layout import lay_out
+from dsse_opt.measurements.observations import Observations, observe
+from dsse_opt.measurements.probes import Locator
+from dsse_opt.network.network import Network
+
+_LEAST_SIGMAS = 6.0  # a smaller residual is more likely chance than a blunder
+_TRIALS = {"sign": 3, "unit": 4, "line-to-line": 2, "phase": 8}
+_MOST_HINTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    blunder: Blunder
+    chi_square: float
+    seen: Observations
+    system: System
+    state: Any
+
+
+def hints(linear: Linearization, seen: Observations, reference: str) -> list[dict[str, Any]]:
+    """The blunders that explain as much of the misfit as the worst reading alone does.
+
+    The linear model picks a few candidates, and each is then corrected and solved in full.
+    """
+    found: list[dict[str, Any]] = []
+    while len(found) < _MOST_HINTS:
+        network, before = linear.system.layout.network, linear.chi_square
+        worst = np.max(
+            linear.errors**2 / np.where(linear.redundancy > CRITICAL, linear.redundancy, np.inf)
+        )
+        if worst < _LEAST_SIGMAS**2:
+            break
+        by_kind = defaultdict(list)
+        for blunder in candidates(network, seen, linear.errors, linear.redundancy):
+            if blunder.promise > 0.2 * worst:
+                by_kind[blunder.kind].append(blunder)
+        likely = [
+            blunder
+            for kind, blunders in by_kind.items()
+            for blunder in heapq.nlargest(_TRIALS[kind], blunders, key=lambda item: item.promise)
+        ]
+        fits = _fits(network, seen, likely, reference)
+        if not fits or before - fits[0].chi_square < 0.98 * worst - 4:
+            break
+        best, seen = fits[0], fits[0].seen
+        found.append(_described(fits))
+        linear = Linearization(best.system, best.state, seen.snapshot)
+    return found
+
+
+def hint_after_failure(network: Network, seen: Observations, reference: str) -> str | None:
+    """With no estimate there are no residuals. Try the widest blunders, and the largest power's."""
+    nothing, largest = np.zeros(len(seen)), int(np.abs(seen.snapshot.value).argmax())
+    likely = [
+        blunder
+        for blunder in candidates(network, seen, nothing, nothing)
+        if blunder.kind == "unit"
+        and ("every" in blunder.subject or (largest in blunder.readings and blunder.factor < 1))
+    ]
+    fits = _fits(network, seen, sorted(likely, key=lambda item: item.factor)[:10], reference)
+    return _described(fits)["message"] if fits and fits[0].chi_square < 5 * len(seen) else None
+
+
+def _fits(
+    network: Network, seen: Observations, blunders: list[Blunder], reference: str
+) -> list[_Fit]:
+    """Those that can be solved once they are corrected, best first."""
+    fits = []
+    for blunder in blunders:
+        try:
+            fits.append(_fit(blunder, *blunder.corrected(network, seen), reference))
+        except DsseError:
+            continue
+    return sorted(fits, key=lambda fit: fit.chi_square)
+
+
+def _fit(blunder: Blunder, network: Network, table: pd.DataFrame, reference: str) -> _Fit:
+    seen = observe(Locator(network), table)
+    system = System(lay_out(network, seen, reduce=True), reference)
+    with np.errstate(all="ignore"):
+        state, errors, _ = Direct(system, seen.snapshot).solve(system.layout.start)
+    return _Fit(blunder, float(errors @ errors), seen, system, state)
+
+
+def _described(fits: list[_Fit]) -> dict[str, Any]:
+    best = fits[0].blunder
+    message = f"{best.subject} seems {best.claim}"
+    rivals = {
+        fit.blunder.subject
+        for fit in fits[1:]
+        if fit.chi_square < fits[0].chi_square + 4
+        and set(best.readings).isdisjoint(fit.blunder.readings)
+    }
+    if rivals:
+        message += f" (or else {' or '.join(sorted(rivals))} is wrong)"
+    return {"kind": best.kind, "subject": best.subject, "message": message}

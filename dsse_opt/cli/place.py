@@ -1,0 +1,24 @@
+"""`dsse-opt place`."""
+
+from __future__ import annotations
+
+import argparse
+
+from dsse_opt.cli.inputs import estimator_of, readings_of
+from dsse_opt.errors import InputError
+from dsse_opt.io.output import staged, write_csv
+from dsse_opt.placement import place_meters
+from dsse_opt.result import Result
+
+
+def run(arguments: argparse.Namespace) -> None:
+    result = estimator_of(arguments).solve(readings_of(arguments))
+    if not isinstance(result, Result):
+        raise InputError("meter placement takes the readings of one time, not a series")
+    table = place_meters(
+        result, arguments.candidates, budget=arguments.budget, target_pu=arguments.target
+    )
+    with staged(arguments.out) as scratch:
+        write_csv(table.reset_index(), scratch / "placement.csv")
+    print(f"The worst sigma of |V| is now {result.voltages.vm_sigma_pu.max():.3g} pu.")
+    print(table.to_string(float_format="{:.3g}".format) if len(table) else "No meter is added.")

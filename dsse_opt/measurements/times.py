@@ -1,0 +1,176 @@
+"""Times as people write them, with time zones and clock changes."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from typing import Any, NoReturn
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pandas as pd
+from dateutil import parser
+
+from dsse_opt.errors import InputError
+
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")
+_DAY_AND_MONTH = re.compile(
+    r"(?<![\d:./-])(\d{1,2})([./-])\s?(\d{1,2})\2\s?(?:\d{4}|\d{2})(?![\d:])"
+)
+_MIDNIGHT = re.compile(r"(?<=[ T])24(?=:00(:00)?(\.0+)?(?![:\d]))")
+_DOTTED_CLOCK = re.compile(r"(?<=\d )(\d{1,2})[.h](\d\d)(?:\.(\d\d))?$")
+_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
+
+Fail = Callable[[int, str], NoReturn]
+
+
+def parse_times(
+    cells: Sequence[Any], fail: Fail, *, dayfirst: bool | None, timezone: str | None
+) -> tuple[pd.Index, pd.Index]:
+    """Each distinct cell's time, and the later one that it stands for if a clock went back.
+
+    Plain numbers stay numbers, such as steps. Times with an offset become UTC, or `timezone`.
+    """
+    zone = _zone(timezone)
+    cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+    for position, cell in enumerate(cells):
+        if cell is None or cell == "" or pd.isna(cell):
+            fail(position, "the time is missing")
+    if all(not isinstance(cell, date) and _NUMBER.fullmatch(str(cell)) for cell in cells):
+        numbers = pd.Index([float(str(cell).replace(",", ".")) for cell in cells])
+        numbers = numbers.astype(int) if (numbers % 1 == 0).all() else numbers
+        return numbers, numbers
+    dayfirst = _day_order(cells, fail) if dayfirst is None else dayfirst
+    stamps = [_stamp(cell, dayfirst, position, fail) for position, cell in enumerate(cells)]
+    aware = [stamp.tzinfo is not None for stamp in stamps]
+    if zone is None and not any(aware):
+        return pd.DatetimeIndex(stamps), pd.DatetimeIndex(stamps)
+    if zone is None and not all(aware):
+        fail(
+            aware.index(False), "this time has no offset though others do: give the timezone option"
+        )
+    folds = []
+    for position, stamp in enumerate(stamps):
+        local = [
+            stamp if stamp.tzinfo else stamp.replace(tzinfo=zone, fold=fold) for fold in (0, 1)
+        ]
+        folds.append([moment.astimezone(UTC) for moment in local])
+        if folds[-1][0] > folds[-1][1]:
+            fail(
+                position, f"{cells[position]} does not exist in {timezone}: the clocks went forward"
+            )
+    early, late = (
+        pd.DatetimeIndex(part).tz_convert(zone or UTC) for part in zip(*folds, strict=True)
+    )
+    return early, late
+
+
+def _zone(name: str | None) -> ZoneInfo | None:
+    try:
+        return ZoneInfo(name) if name else None
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"unknown time zone {name!r}: use a name such as Europe/London") from None
+
+
+def _day_order(cells: Sequence[Any], fail: Fail) -> bool:
+    """Whether days come first, as some date above 12 shows."""
+    shown: dict[bool, Any] = {}
+    doubtful = None
+    for position, cell in enumerate(cells):
+        if isinstance(cell, str) and (found := _DAY_AND_MONTH.search(cell)):
+            first, second = int(found[1]), int(found[3])
+            if max(first, second) > 12:
+                shown.setdefault(first > 12, cell)
+                if len(shown) == 2:
+                    fail(position, f"{shown[True]} has its day first, but {shown[False]} its month")
+            elif first != second and doubtful is None:
+                doubtful = position
+    if not shown and doubtful is not None:
+        fail(
+            doubtful,
+            f"the day and month of {cells[doubtful]} could be either way round: "
+            "say which with --dayfirst or --monthfirst (dayfirst=True or False)",
+        )
+    return True in shown
+
+
+def _stamp(cell: Any, dayfirst: bool, position: int, fail: Fail) -> datetime:
+    if isinstance(cell, datetime | np.datetime64):
+        return pd.Timestamp(cell).round("us").to_pydatetime()
+    text, late = _MIDNIGHT.subn("00", str(cell))
+    text = _DOTTED_CLOCK.sub(lambda found: ":".join(filter(None, found.groups())), text)
+    stamp = None
+    with suppress(ValueError, OverflowError), warnings.catch_warnings():
+        warnings.simplefilter("error")  # such as a zone's abbreviation that it would ignore
+        with suppress(ValueError):
+            stamp = datetime.fromisoformat(text)
+        with suppress(parser.UnknownTimezoneWarning):
+            stamp = stamp or _loosely(text, dayfirst)
+    if stamp is None or not 1700 < stamp.year < 2250:
+        fail(position, f"the time {str(cell)!r} is not a date and time, such as 2024-03-31 14:00")
+    return stamp + timedelta(days=late)
+
+
+def _loosely(text: str, dayfirst: bool) -> datetime | None:
+    """None unless the text holds a whole date, or only a time of day."""
+    found = _DAY_AND_MONTH.search(text)
+    if found and int(found[3 if dayfirst else 1]) > 12:
+        return None
+    text = re.sub(r"(?:UTC|GMT)(?=[-+]\d)", "", text)  # the parser would turn that sign round
+    one, other = (
+        parser.parse(text, default, dayfirst=dayfirst and found is not None)
+        for default in (datetime(1970, 1, 1), datetime(1971, 3, 3))
+    )
+    return one if one == other or _CLOCK.fullmatch(text) else None
+
+
+class Repeats:
+    """Counts each meter's readings at the times where a clock may have gone back."""
+
+    def __init__(self, early: pd.Index, late: pd.Index) -> None:
+        self._early, self._late = early, late
+        self._twice = np.asarray(early != late)
+        self._watched = self._twice
+        if isinstance(early, pd.DatetimeIndex) and early.tz is None:
+            weekend_night = (early.dayofweek >= 4) & ((early.hour <= 3) | (early.hour == 23))
+            self._watched = np.asarray(weekend_night & early.month.isin([3, 4, 9, 10, 11]))
+        self._seen: Counter[Any] = Counter()
+        self._first: dict[Any, str] = {}
+        self._usually_repeat = False
+
+    def times(
+        self, table: pd.DataFrame, cell: np.ndarray, meter: np.ndarray, where: Callable[[int], str]
+    ) -> pd.Index:
+        """Each row's time. A meter's second reading of a repeated time is the later one."""
+        later = np.zeros(len(table), bool)
+        for position in np.flatnonzero(self._watched[cell]).tolist():
+            key = int(cell[position]), meter[position]
+            self._seen[key] += 1
+            later[position] = self._seen[key] > 1
+            if key not in self._first:
+                self._first[key] = where(position)
+        if self._seen and not self._twice.any():
+            usual = pd.DataFrame({"cell": cell, "meter": meter})[~self._watched[cell]]
+            self._usually_repeat |= bool(usual.duplicated().any())
+        return self._early.append(self._late)[cell + later * len(self._early)]
+
+    def doubt(self) -> str | None:
+        """What cannot be settled, once every row has been seen."""
+        for key, count in self._seen.items():
+            place = f"{self._first[key]}: {self._early[key[0]].tz_localize(None)}"
+            if self._twice[key[0]] and count != 2:
+                return (
+                    f"{place} comes twice on that clock, but not in these readings: add its offset"
+                )
+            if (
+                not self._twice[key[0]]
+                and count == 2
+                and not self._usually_repeat
+                and not self._watched.all()
+            ):
+                return f"{place} is there twice, as when clocks go back: give the timezone option"
+        return None

@@ -1,0 +1,96 @@
+"""Which meters to add."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.analysis.placement import Placement
+from dsse_opt.errors import InputError, warn
+from dsse_opt.io.tables import read_table
+from dsse_opt.measurements import table as tables
+from dsse_opt.measurements.function import MeasurementFunction
+from dsse_opt.measurements.meters import Meters, PMUs
+from dsse_opt.measurements.observations import observe
+from dsse_opt.measurements.simulation import read_state
+from dsse_opt.network.arrays import scaled
+from dsse_opt.result import Result
+
+Candidates: TypeAlias = "pd.DataFrame | str | os.PathLike[str] | Meters | Iterable[Meters] | None"
+
+
+def place_meters(
+    result: Result,
+    candidates: Candidates = None,
+    *,
+    budget: int | None = None,
+    target_pu: float | None = None,
+) -> pd.DataFrame:
+    """The meters to add to an estimate's, in order, until `budget` or `target_pu` is reached.
+
+    Each is the one that does most for the worst sigmas of |V|. `candidates` are simulated meters,
+    or a table of readings that needs no values; rows with one `id`, or else one element, are one
+    meter. By default they are class 0.5 voltage meters at every bus. The table has the columns
+    `meter, worst_sigma_pu, gain_pu, mean_sigma_pu, unobservable_nodes`, after each is added.
+    """
+    if (budget is None and target_pu is None) or not all(
+        limit is None or limit > 0 for limit in (budget, target_pu)
+    ):
+        raise InputError("meter placement needs a budget or a target sigma, above zero")
+    linear, state = result._assessment.linear, result._vector
+    offered = observe(result._task.settings.locator, _table(result, candidates))
+    now = offered.snapshot
+    gradient = MeasurementFunction(offered.probes, len(state)).gradient(state, now.direction)
+    rows = linear.rows(scaled(now.weight, gradient, np.ones(len(state))))
+    ids = tables.as_text(pd.Series(offered.column("id"), dtype=object))
+    codes, names = pd.factorize(np.where(ids == "", offered.column("element"), ids))
+    meters = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    try:
+        placement = Placement(linear, result._task.observations.snapshot, state, rows, meters)
+        return _greedy(placement, list(names), budget or len(meters), target_pu or 0.0)
+    except ValueError as cause:
+        raise InputError(f"the readings of one candidate must be at one place: {cause}") from None
+
+
+def _greedy(placement: Placement, names: list[str], budget: int, target_pu: float) -> pd.DataFrame:
+    chosen: list[int] = []
+    rows, worst = [], float(placement.sigmas(chosen).max())
+    while len(chosen) < min(budget, len(names)) and worst > target_pu:
+        if (
+            not chosen
+            and target_pu
+            and (best := placement.sigmas(range(len(names))).max()) > target_pu
+        ):
+            warn(f"the target cannot be met: with every candidate the worst sigma is {best:.3g} pu")
+            if budget == len(names):
+                break
+        chosen.append(placement.best_addition(chosen))
+        sigmas = placement.sigmas(chosen)
+        before, worst = worst, float(sigmas.max())
+        gain = 0.0 if before == worst else before - worst
+        rows.append((names[chosen[-1]], worst, gain, sigmas.mean(), np.isinf(sigmas).sum()))
+    columns = ["meter", "worst_sigma_pu", "gain_pu", "mean_sigma_pu", "unobservable_nodes"]
+    return pd.DataFrame(rows, columns=columns, index=pd.RangeIndex(1, len(rows) + 1, name="order"))
+
+
+def _table(result: Result, candidates: Candidates) -> pd.DataFrame:
+    """The candidates as readings of the estimate."""
+    if isinstance(candidates, str | os.PathLike):
+        candidates = read_table(Path(candidates), tables.REQUIRED)
+    if not isinstance(candidates, pd.DataFrame):
+        meters = PMUs(elements=["bus.*"], quantities=["vm"]) if candidates is None else candidates
+        return tables.validate(read_state(result, meters, seed=0, noise=False))
+    # Read once with a value of 1, to find the places; relative sigmas then follow the real values.
+    raw = candidates.loc[:, [str(name).strip().lower() != "value" for name in candidates.columns]]
+    offered = observe(result._task.settings.locator, tables.validate(raw.assign(value=1.0)))
+    probes = [
+        probe.as_quantity(quantity)
+        for probe, quantity in zip(offered.probes, offered.column("quantity"), strict=True)
+    ]
+    value = MeasurementFunction(probes, len(result._vector))(result._vector) * offered.unit
+    return tables.validate(raw.loc[offered.table.index[offered.rows]].assign(value=value))

@@ -1,0 +1,1 @@
+"""Readings with a time column: one model, many snapshots."""

@@ -1,0 +1,34 @@
+"""What all estimators share: they take the readings of one time, or of many."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from dsse_opt.network.network import Network
+from dsse_opt.result import Result
+from dsse_opt.series.runner import solve_series
+from dsse_opt.settings import Readings, Settings
+
+
+class Method(ABC):
+    _method: ClassVar[str] = "static"
+    network: Network
+    _settings: Settings
+
+    def solve(self, readings: Readings = None) -> Any:
+        """Estimate the state: a `Result`, or a `Series` for readings with a `time` column.
+
+        Raises `InputError` for bad input and `SolveError` on failure.
+        """
+        started, table = time.perf_counter(), self._settings.table(readings)
+        if table is not None and "time" in table:
+            return solve_series(self, table)
+        return self._solve_one(table, started)._announced()
+
+    @abstractmethod
+    def _solve_one(self, table: pd.DataFrame | None, started: float) -> Result:
+        """For validated readings, without issuing the warnings."""

@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import dsse_opt as dsse
+from dsse_opt.cli import main
+from tests.opendss import network_of
+
+pytestmark = pytest.mark.usefixtures("quiet")
+
+
+def worst_with(network, table, offered, meters, **options):
+    both = pd.concat([table, offered[offered.element.isin(meters)]])
+    return dsse.Estimator(network, **options).solve(both).voltages.vm_sigma_pu.max()
+
+
+def voltmeters(network):
+    return dsse.simulate(
+        network, dsse.PMUs(elements=["bus.*"], quantities=["vm"]), noise=False
+    ).readings
+
+
+def test_five_placed_meters_beat_the_best_of_100_random_fives():
+    network = network_of("ieee123")
+    table, offered = (
+        dsse.simulate(network, dsse.SubstationMeters(), noise=False).readings,
+        voltmeters(network),
+    )
+    plan = dsse.place_meters(dsse.Estimator(network, pseudo=True).solve(table), budget=5)
+    ours = worst_with(network, table, offered, plan.meter, pseudo=True)
+    assert ours == pytest.approx(plan.worst_sigma_pu[5], rel=0.01)
+    assert (plan.gain_pu > 0).all()
+    rng, buses = np.random.default_rng(0), offered.element.unique()
+    fives = (rng.choice(buses, 5, replace=False) for _ in range(100))
+    assert ours < min(worst_with(network, table, offered, five, pseudo=True) for five in fives)
+
+
+def test_a_target_makes_an_underdetermined_network_observable(ieee13):
+    table = dsse.simulate(ieee13, dsse.SubstationMeters(), noise=False).readings
+    result = dsse.Estimator(ieee13).solve(table)
+    plan = dsse.place_meters(result, dsse.SmartMeters(), target_pu=0.003)
+    assert plan.worst_sigma_pu.iloc[-1] <= 0.003 < plan.worst_sigma_pu.iloc[-2]
+    assert plan.unobservable_nodes.iloc[0] > plan.unobservable_nodes.iloc[-1] == 0
+    with pytest.warns(dsse.DsseWarning, match="cannot be met"):
+        assert dsse.place_meters(result, target_pu=1e-6).empty
+    with pytest.raises(dsse.InputError, match="budget or a target"):
+        dsse.place_meters(result)
+
+
+def test_candidates_from_a_file(tmp_path, write):
+    rows = "near,bus.650,vm,1,0.2%\nfar,bus.675,vm,1,0.2%\nfar,bus.675,vm,3,0.2%\nflow,load.645,p,2,1\n"
+    candidates = write("c.csv", "id,element,quantity,phase,sigma\n" + rows)
+    words = f"place ieee13 --pseudo --reference fixed --budget 1 --candidates {candidates} --out {tmp_path}"
+    assert main(words.split()) == 0
+    assert pd.read_csv(tmp_path / "placement.csv").meter.tolist() == ["far"]
