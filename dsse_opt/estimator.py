@@ -42,7 +42,8 @@ class Estimator(Method):
     constraints             blocks such as `VoltageBounds`, or functions of a `Problem` that
                             return a Pyomo relation
     pseudo                  True or a `Pseudo`, to stand in for meters that are missing
-    reference               what is known of the sources' EMF
+    reference               what is known of the sources' EMF; "angles" unless the network's
+                            own sensors call for another
     solver, solver_options  a name or a Pyomo solver, and options that go to it as they are
     bad_data                "flag", or "remove" to drop the worst reading and solve again
     reduce                  False keeps every bus in the model: the same estimate, more slowly
@@ -56,18 +57,17 @@ class Estimator(Method):
         criterion: Criterion | str = "wls",
         constraints: Iterable[Constraint | Callable[[Problem], Any]] = (),
         pseudo: Pseudo | bool | None = None,
-        reference: str = "angles",
+        reference: str | None = None,
         solver: Any = "auto",
         solver_options: Mapping[str, Any] | None = None,
         bad_data: str = "flag",
         reduce: bool = True,
     ) -> None:
         self.network = network
-        self._settings = Settings.checked(
-            network,
+        self._options: dict[str, Any] = dict(  # noqa: C408
             formulation=formulation,
             criterion=criterion,
-            constraints=constraints,
+            constraints=list(constraints) if isinstance(constraints, Iterable) else [constraints],
             pseudo=pseudo,
             reference=reference,
             solver=solver,
@@ -75,6 +75,10 @@ class Estimator(Method):
             reduce=reduce,
             bad_data=bad_data,
         )
+        self._settings = Settings.checked(network, **self._options)
+
+    def _on(self, network: Network) -> Estimator:
+        return Estimator(network, **self._options)
 
     def build(self, readings: Readings = None) -> Problem:
         """Assemble the Pyomo model for these readings, without solving it."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,9 @@ def _table(result: Result, candidates: Candidates) -> pd.DataFrame:
     if isinstance(candidates, str | os.PathLike):
         candidates = read_table(Path(candidates), tables.REQUIRED)
     if not isinstance(candidates, pd.DataFrame):
-        meters = PMUs(elements=["bus.*"], quantities=["vm"]) if candidates is None else candidates
+        meters: Any = (
+            PMUs(elements=["bus.*"], quantities=["vm"]) if candidates is None else candidates
+        )
         return tables.validate(read_state(result, meters, seed=0, noise=False))
     # Read once with a value of 1, to find the places; relative sigmas then follow the real values.
     raw = candidates.loc[:, [str(name).strip().lower() != "value" for name in candidates.columns]]

@@ -105,7 +105,10 @@ class Result(State):
             column[observations.rows] = values
             return column
 
-        residual = spread(-self._errors, np.nan) * table["sigma"].to_numpy()
+        residual = (
+            spread(np.where(self._assessment.linear.present, -self._errors, np.nan), np.nan)
+            * table["sigma"].to_numpy()
+        )
         return table.assign(
             estimate=table["value"] - residual,
             residual=residual,

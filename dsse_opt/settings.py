@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -85,10 +85,10 @@ class Settings:
         cls,
         network: Network,
         *,
-        reference: str,
+        reference: str | None,
         formulation: Formulation | str = "ivr",
         criterion: Criterion | str = "wls",
-        constraints: Iterable[Any] = (),
+        constraints: Sequence[Any] = (),
         pseudo: Pseudo | bool | None = None,
         solver: Any = "auto",
         solver_options: Mapping[str, Any] | None = None,
@@ -97,13 +97,13 @@ class Settings:
     ) -> Settings:
         if not isinstance(network, Network):
             raise InputError(f"expected a Network, as read_network gives, not {network!r}")
+        reference = network._reference if reference is None else reference
         if str(reference).lower() not in REFERENCES:
             raise InputError(unknown_choice("reference", reference, REFERENCES))
         if bad_data not in (choices := ("flag", "remove")):
             raise InputError(unknown_choice("treatment of bad data", bad_data, choices))
         if not isinstance(pseudo, Pseudo | bool | None):
             raise InputError(f"pseudo must be True or a Pseudo, not {type(pseudo).__name__}")
-        constraints = list(constraints) if isinstance(constraints, Iterable) else [constraints]
         rules = [item for item in constraints if not isinstance(item, Constraint)]
         for rule in rules:
             if isinstance(rule, type) or not callable(rule):

@@ -94,7 +94,7 @@ def candidates(
     for index in real.tolist():
         by_element[element[index]].append(index)
     phases = seen.column("phase")
-    for injection in network._injections:
+    for injection in network._injections if network._balanced is None else ():
         if len(injection.feed_nodes) > 1 or injection.return_node not in (0, NEUTRAL):
             continue
         for node in injection.feed_nodes:

@@ -14,7 +14,7 @@ from dsse_opt.analysis.blunders import Blunder, candidates
 from dsse_opt.analysis.direct import Direct
 from dsse_opt.analysis.linear import CRITICAL, Linearization
 from dsse_opt.analysis.system import System
-from dsse_opt.errors import DsseError
+from dsse_opt.errors import DsseError, listing
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.observations import Observations, observe
 from dsse_opt.measurements.probes import Locator
@@ -23,6 +23,7 @@ from dsse_opt.network.network import Network
 _LEAST_SIGMAS = 6.0  # a smaller residual is more likely chance than a blunder
 _TRIALS = {"sign": 3, "unit": 4, "line-to-line": 2, "phase": 8}
 _MOST_HINTS = 3
+_TIE = 9.0  # of chi-square: another blunder that fits within this is as likely
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,13 @@ def hints(linear: Linearization, seen: Observations, reference: str) -> list[dic
         if not fits or before - fits[0].chi_square < 0.98 * worst - 4:
             break
         best, seen = fits[0], fits[0].seen
-        found.append(_described(fits))
+        # Those that were not tried may be as good as the linear model says they are.
+        close = [
+            b
+            for b in by_kind[best.blunder.kind]
+            if b not in likely and b.promise > best.blunder.promise - _TIE
+        ]
+        found.append(_described(fits, close))
         linear = Linearization(best.system, best.state, seen.snapshot)
     return found
 
@@ -75,7 +82,7 @@ def hint_after_failure(network: Network, seen: Observations, reference: str) -> 
         and ("every" in blunder.subject or (largest in blunder.readings and blunder.factor < 1))
     ]
     fits = _fits(network, seen, sorted(likely, key=lambda item: item.factor)[:10], reference)
-    return _described(fits)["message"] if fits and fits[0].chi_square < 5 * len(seen) else None
+    return _described(fits, [])["message"] if fits and fits[0].chi_square < 5 * len(seen) else None
 
 
 def _fits(
@@ -99,15 +106,14 @@ def _fit(blunder: Blunder, network: Network, table: pd.DataFrame, reference: str
     return _Fit(blunder, float(errors @ errors), seen, system, state)
 
 
-def _described(fits: list[_Fit]) -> dict[str, Any]:
+def _described(fits: list[_Fit], untried: list[Blunder]) -> dict[str, Any]:
     best = fits[0].blunder
     message = f"{best.subject} seems {best.claim}"
-    rivals = {
-        fit.blunder.subject
-        for fit in fits[1:]
-        if fit.chi_square < fits[0].chi_square + 4
-        and set(best.readings).isdisjoint(fit.blunder.readings)
-    }
-    if rivals:
-        message += f" (or else {' or '.join(sorted(rivals))} is wrong)"
+    close = [
+        fit.blunder for fit in fits[1:] if fit.chi_square < fits[0].chi_square + _TIE
+    ] + untried
+    if rivals := {
+        item.subject: 0 for item in close if set(best.readings).isdisjoint(item.readings)
+    }:
+        message += f" (or else it is {listing(list(rivals))})"
     return {"kind": best.kind, "subject": best.subject, "message": message}

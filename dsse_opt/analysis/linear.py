@@ -14,10 +14,10 @@ from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse
 from dsse_opt.solvers.elimination import Elimination
 
 # Every free unknown gets a prior this wide, in per unit. A quantity is undetermined when more
-# than a trace of its variance comes from that prior.
-_PRIOR_PU = 1e7
-_TRACE = 1e-4
-_PROBES = 4
+# than this share of its variance comes from that prior. A wider one would show the rounding.
+_PRIOR_PU = 1e6
+_TRACE = 1e-2
+_PROBES = 8
 CRITICAL = 1e-8  # a reading with less redundancy than this is fitted exactly, whatever it says
 
 
@@ -82,7 +82,10 @@ class Linearization:
     @cached_property
     def redundancy(self) -> Floats:
         """The variance of each reading's error after the fit, from 0 (critical) to 1."""
-        return np.clip(1 - self._factors.variances(self.jacobian), 0, 1) * self.present
+        redundancy = np.clip(1 - self._factors.variances(self.jacobian), 0, 1)
+        # The wide prior checks a critical reading very slightly, and the probes show how much.
+        from_prior = np.square(self.jacobian @ self._factors.x[:, 1:]).mean(axis=1)
+        return redundancy * (self.present & (redundancy > 50 * from_prior))
 
     @property
     def degrees_of_freedom(self) -> int:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from dsse_opt.analysis.linear import Linearization
-from dsse_opt.network.arrays import Complexes, Floats, Sparse, scaled, selection
+from dsse_opt.network.arrays import Complexes, Floats, Sparse, scaled
 
 
 def voltage_rows(linear: Linearization, state: Complexes) -> tuple[Sparse, Sparse]:
     """For every node, the change of its voltage along and across itself, in per unit."""
-    pick = selection(linear.system.layout.network._assembly.node_state, len(state))
+    pick = linear.system.layout.network._assembly.node_rows
     along = scaled(_turn_back(pick @ state), pick, np.ones(len(state)))
     return linear.rows(along), linear.rows(-1j * along)
 
@@ -28,7 +28,7 @@ def port_sigmas(linear: Linearization, state: Complexes) -> dict[str, Floats]:
     """The columns for the tables of flows and injections, for every port."""
     assembly = linear.system.layout.network._assembly
     ports, ones = assembly.ports, np.ones(len(state))
-    pick = selection(assembly.node_state[ports.node], len(state))
+    pick = assembly.node_rows[ports.node]
     volts, amps = pick @ state, ports.current @ state
     by_volts = scaled(amps.conj(), pick, ones)
     by_amps = scaled(volts.conj(), ports.current, ones)

@@ -39,7 +39,7 @@ class Scenario:
         profiles = self.study.profiles
         assert profiles is not None and self.load is not None
         loads = [item for item in self.network._injections if not item.produces]
-        nominal = np.array([sum(item.power_va) for item in loads]) / 1e3
+        nominal = np.array([self.network._nominal_kva(item) for item in loads])
         columns = np.arange(len(loads))[:, None]
         if profiles.customers > 1:
             shape = len(loads), profiles.customers
@@ -97,9 +97,11 @@ class Scenario:
         if step is None:
             return None
         nominal = sum(
-            sum(item.power_va).real for item in self.network._injections if not item.produces
+            self.network._nominal_kva(item).real
+            for item in self.network._injections
+            if not item.produces
         )
-        factor = sum(self.powers(step).values()).real * 1e3 / (nominal or 1)
+        factor = sum(self.powers(step).values()).real / (nominal or 1)
         return pd.DataFrame({"element": ["load.*"], "factor": [factor]})
 
     def thinned(self, readings: pd.DataFrame, metered: int | None, seed: int) -> pd.DataFrame:
@@ -119,9 +121,7 @@ def _scattered(network: Network, spread: float, rng: np.random.Generator) -> Net
     """With each injection's power scaled by a uniform factor within `spread` of one."""
     return network.with_powers(
         {
-            item.name: sum(item.power_va)
-            / (-1e3 if item.produces else 1e3)
-            * rng.uniform(1 - spread, 1 + spread)
+            item.name: network._nominal_kva(item) * rng.uniform(1 - spread, 1 + spread)
             for item in network._injections
         }
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 from dsse_opt.cli.inputs import estimator_of, reading_options
 from dsse_opt.errors import InputError, SolveError, optional
+from dsse_opt.io.networks import is_json
 from dsse_opt.io.output import staged
 from dsse_opt.io.recording import Recording
 from dsse_opt.result import TABLES
@@ -19,11 +20,16 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.report is not None:
         optional("matplotlib", "plots")
     estimator = estimator_of(arguments)
-    source = arguments.readings or estimator.network._readings
-    if source is None:
+    if arguments.readings is None:
         _write_one(estimator.solve(), arguments)
         return
-    with Recording(source, **reading_options(arguments)) as recording:
+    if is_json(arguments.readings):
+        _refuse_single_options(arguments)
+        series = estimator.solve(arguments.readings)
+        series._save(arguments.out, arguments.format, arguments.tables or TABLES)
+        _tell(series.summary, arguments)
+        return
+    with Recording(arguments.readings, **reading_options(arguments)) as recording:
         if recording.times:
             _write_many(estimator, recording, arguments)
         else:
@@ -42,11 +48,19 @@ def _write_one(result: Any, arguments: argparse.Namespace) -> None:
     print(f"{result}\nResults in {arguments.out}")
 
 
-def _write_many(estimator: Any, recording: Recording, arguments: argparse.Namespace) -> None:
+def _refuse_single_options(arguments: argparse.Namespace) -> None:
     if arguments.report is not None or arguments.limits:
         raise InputError("--report and --limits are for one estimate: leave out the time column")
+
+
+def _write_many(estimator: Any, recording: Recording, arguments: argparse.Namespace) -> None:
+    _refuse_single_options(arguments)
     where = arguments.out, arguments.format, arguments.tables or TABLES
     summary = write_series(estimator, recording, *where, arguments.jobs, arguments.scheduler, True)
+    _tell(summary, arguments)
+
+
+def _tell(summary: dict[str, Any], arguments: argparse.Namespace) -> None:
     print(f"{describe(summary)}\nResults in {arguments.out}")
     if summary["failed"]:
         raise SolveError(f"{summary['failed']} snapshots were not solved; the others are written")

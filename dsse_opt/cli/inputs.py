@@ -26,7 +26,11 @@ def estimator_of(arguments: argparse.Namespace) -> Any:
     bounds = arguments.voltage_bounds
     return methods.make(
         arguments.method,
-        network_named(arguments.network),
+        network_named(
+            arguments.network,
+            balanced=False if arguments.unbalanced else None,
+            frequency_hz=arguments.frequency,
+        ),
         formulation=arguments.formulation,
         criterion=arguments.criterion,
         constraints=[VoltageBounds(*bounds)] if bounds else [],

@@ -114,14 +114,21 @@ def _estimator(command: argparse.ArgumentParser) -> None:
         metavar="READINGS",
         nargs="?",
         type=Path,
-        help="a CSV, TSV, xlsx or Parquet file",
+        help="a CSV, TSV, xlsx or Parquet file, or a batch of updates",
     )
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
     _choice(command, "--formulation", "ivr acr acp lindist3flow", "power-flow equations")
     _choice(command, "--criterion", "wls rwls wlav rwlav huber mle ls lav", "cost of a residual")
     _choice(command, "--solver", "auto ipopt highs gauss-newton subspace orthogonal", "solver")
     _choice(command, "--method", "static two-step matrix-completion tracking", "estimator")
-    _choice(command, "--reference", "angles balanced single fixed none", "what is known of the EMF")
+    add(
+        "--reference",
+        type=str.lower,
+        choices=["angles", "balanced", "single", "fixed", "none"],
+        help="what is known of the EMF (default: angles, or what a dataset's sensors call for)",
+    )
+    add("--unbalanced", action="store_true", help="three phases, even for a balanced model")
+    add("--frequency", type=float, default=50.0, metavar="HZ", help="of a power-grid-model dataset")
     _choice(command, "--bad-data", "flag remove", "what to do with readings that do not fit")
     add("--pseudo", action="store_true", help="use the file's loads where there is no meter")
     add("--profile", type=Path, metavar="FILE", help="as --pseudo, with the powers in this table")

@@ -1,19 +1,102 @@
-"""Read a network file."""
+"""Read a network, whichever program it comes from."""
 
 from __future__ import annotations
 
+import json
 import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
+
+from dsse_opt.errors import InputError, NetworkError
+from dsse_opt.io import text
+from dsse_opt.io.pandapower.reader import from_pandapower, tables_of
+from dsse_opt.io.pgm.reader import from_pgm
+from dsse_opt.network.builder import report_dead_buses
 from dsse_opt.network.network import Network
 
 
-def read_network(path: str | os.PathLike[str]) -> Network:
-    """Read the master file of an OpenDSS model.
+def read_network(
+    source: Any, *, balanced: bool | None = None, frequency_hz: float = 50.0
+) -> Network:
+    """Read an OpenDSS master file, a pandapower network or a power-grid-model input dataset.
 
-    Taps and capacitor steps are those at which the file's own controls settle. Reading runs no
-    program and writes nothing. Raises `NetworkError`, and warns of buses that no source reaches.
+    The last two may be the objects or their JSON files, and bring their own readings. They are
+    `balanced` unless they hold something asymmetric. `frequency_hz` is for power-grid-model,
+    whose data does not say. Reading runs no program and writes nothing. Raises `NetworkError`,
+    and warns of buses that no source reaches.
     """
-    from dsse_opt.io.opendss.reader import read_opendss
+    is_file = isinstance(source, str | os.PathLike)
+    if is_file and not is_json(Path(source)):
+        from dsse_opt.io.opendss.reader import read_opendss
 
-    return read_opendss(Path(path))
+        if balanced:
+            raise InputError("an OpenDSS model is always read conductor by conductor")
+        return read_opendss(Path(source))
+    if not is_file and not isinstance(source, Mapping):
+        raise NetworkError(
+            f"expected a file, a pandapower network or a dataset, not {type(source).__name__}"
+        )
+    label = str(source) if is_file else "the network"
+    content = _load(Path(source)) if is_file else source
+    with _named(label):
+        if content.get("_class") == "pandapowerNet":
+            content = tables_of(content)
+        if isinstance(content.get("bus"), pd.DataFrame):
+            network = from_pandapower(content, balanced)
+        else:
+            network = from_pgm(
+                content, Path(source).stem if is_file else "grid", balanced, frequency_hz
+            )
+        network = replace(network, _files=(Path(source).resolve(),) if is_file else ())
+        report_dead_buses(network, label)
+    return network
+
+
+def read_batches(network: Network, update: Any) -> list[tuple[Network, pd.DataFrame]] | None:
+    """A power-grid-model batch as networks and their readings, or None if this is no batch."""
+    is_file = isinstance(update, str | os.PathLike)
+    if not (is_json(Path(update)) if is_file else isinstance(update, Mapping)):
+        return None
+    label = str(update) if is_file else "the update"
+    if network._origin is None:
+        raise InputError(f"{label}: a batch of updates goes only with a power-grid-model network")
+    content = _load(Path(update)) if is_file else update
+    with _named(label):
+        batches = list(network._origin.batches(content))
+        if not batches:
+            raise NetworkError("it holds no scenario")
+    return batches
+
+
+def is_json(path: Path) -> bool:
+    if path.suffix.lower() == ".json" or not path.is_file():
+        return path.suffix.lower() == ".json"
+    head = text.first_bytes(path, NetworkError, 2**60)
+    return head.lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n").startswith(b"{")
+
+
+def _load(path: Path) -> Any:
+    try:
+        return json.loads(text.read_text(path, NetworkError))
+    except json.JSONDecodeError as cause:
+        raise NetworkError(f"{path}, line {cause.lineno}: this is not JSON: {cause.msg}") from None
+    except RecursionError:
+        raise NetworkError(f"{path}: this JSON is nested too deeply") from None
+
+
+@contextmanager
+def _named(label: str) -> Iterator[None]:
+    """Data from another program can hold anything where a number or a table belongs."""
+    try:
+        yield
+    except NetworkError as cause:
+        raise NetworkError(f"{label}: {cause}") from None
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as cause:
+        raise NetworkError(
+            f"{label}: not a valid pandapower network or power-grid-model dataset ({cause!r})"
+        ) from cause

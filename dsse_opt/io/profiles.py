@@ -84,7 +84,7 @@ def _powers(network: Network, profile: pd.DataFrame) -> dict[str, complex]:
             element = network._elements.get(name)
             if not isinstance(element, Injection):
                 tables.reject(profile, position, f"{name} is not a load or a generator")
-            nominal = sum(element.power_va) / (-1e3 if element.produces else 1e3)
+            nominal = network._nominal_kva(element)
             if math.isnan(row.p_kw):
                 powers[name] = row.factor * nominal
             else:

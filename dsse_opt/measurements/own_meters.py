@@ -16,23 +16,24 @@ from dsse_opt.network.circuit import Circuit
 
 @dataclass(frozen=True, eq=False)
 class OwnMeters:
-    """For each leg, two readings by their index, or -1. Times its sign, each is what it draws.
+    """For each leg, two readings by their index, or -1.
 
+    Times its factor, each is what the leg draws.
     `power` is P and Q across the leg itself, and `phasor` two parts of its current. `others`
     holds pairs of readings that fix one more of several legs, as on another pair of a delta.
     """
 
     power: Ints
-    power_sign: Floats
+    power_factor: Floats
     phasor: Ints
-    phasor_sign: Floats
+    phasor_factor: Floats
     others: list[tuple[list[int], list[int]]]  # readings, legs
 
     @classmethod
     def of(cls, circuit: Circuit, probes: Sequence[Probe]) -> OwnMeters:
         first_leg, across = circuit.nodes + circuit.series, row_terms(circuit.legs)
         power, phasor = np.full((2, len(across), 2), -1)
-        power_sign, phasor_sign = np.ones((2, len(across), 2))
+        power_factor, phasor_factor = np.ones(power.shape), np.ones(power.shape, complex)
         others: dict[Site, list[int]] = defaultdict(list)
         for position, probe in enumerate(probes):
             site, quantity = probe.sites[0], probe.quantity
@@ -43,21 +44,22 @@ class OwnMeters:
                 or min(legs, default=-1) < 0
             ):
                 continue
-            leg, sign, part = legs[0], site.current[0][1].real, int(quantity in ("q", "ci"))
+            leg, weight, part = legs[0], site.current[0][1], int(quantity in ("q", "ci"))
+            own = len(legs) == 1 and dict(site.voltage).keys() == dict(across[leg]).keys()
+            node, forward = across[leg][0]
+            share = dict(site.voltage)[node] * forward * weight.conjugate() if own else 1j
             if len(legs) == 1 and quantity[0] == "c":
                 part = part or int(phasor[leg, 0] >= 0)  # a PMU gives two real parts
                 if phasor[leg, part] < 0:
-                    phasor[leg, part], phasor_sign[leg, part] = position, sign
-            elif len(legs) == 1 and dict(site.voltage).keys() == dict(across[leg]).keys():
-                node, forward = across[leg][0]
+                    phasor[leg, part], phasor_factor[leg, part] = position, 1 / weight
+            elif abs(share.imag) < 1e-9:
                 if power[leg, part] < 0:
-                    power[leg, part] = position
-                    power_sign[leg, part] = sign * (dict(site.voltage)[node] * forward).real
+                    power[leg, part], power_factor[leg, part] = position, 1 / share.real
             else:
                 others[site].append(position)
         rest = [(found, [k - first_leg for k, _ in site.current]) for site, found in others.items()]
         return cls(
-            power, power_sign, phasor, phasor_sign, sorted(rest, key=lambda item: len(item[1]))
+            power, power_factor, phasor, phasor_factor, sorted(rest, key=lambda item: len(item[1]))
         )
 
     def unmetered(self, present: Bools) -> Bools:
@@ -78,7 +80,7 @@ class OwnMeters:
             return np.where(index[:, None] >= 0, table[index], np.nan)
 
         expected = across * nominal[:, None].conj()
-        p, q = (read(value, self.power[:, k]) * self.power_sign[:, k, None] for k in (0, 1))
+        p, q = (read(value, self.power[:, k]) * self.power_factor[:, k, None] for k in (0, 1))
         ratio = expected.imag / np.where(expected.real, expected.real, np.inf)
         q = np.where(np.isnan(q), p * np.clip(ratio, -1, 1), q)
         with np.errstate(invalid="ignore"):
@@ -86,7 +88,7 @@ class OwnMeters:
         if (self.phasor >= 0).any():
             parts = (
                 read(value, self.phasor[:, k])
-                * self.phasor_sign[:, k, None]
+                * self.phasor_factor[:, k, None]
                 * np.exp(1j * np.nan_to_num(read(direction, self.phasor[:, k]), nan=k * np.pi / 2))
                 for k in (0, 1)
             )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import fnmatch
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -80,7 +82,8 @@ class Locator:
 
     def nominal_pu(self, probe: Probe) -> float:
         """The nominal voltage across a probe: √3 between two phases, and 1 to ground."""
-        ends = [self._assembly.no_load[node] for node, _ in probe.sites[0].voltage]
+        voltage = probe.sites[0].voltage
+        ends = [self._assembly.no_load[node] * abs(weight) for node, weight in voltage]
         return float(nominal_ratio(*np.array([*ends, 0])[:2]))
 
     def bus(self, element: str, side: int | None = None) -> int:
@@ -105,6 +108,8 @@ class Locator:
         if element.startswith("bus."):
             return list(self._assembly.nodes_of(bus))
         nodes = self.network._elements[element].terminals[(side or 1) - 1].nodes
+        if self.network._balanced is not None and any(nodes):
+            return [1, 2, 3]
         return [node for node in dict.fromkeys(nodes) if node]
 
     def phases(self, element: str, side: int | None = None) -> list[str]:
@@ -139,8 +144,6 @@ class Locator:
     def _place(self, element: str, phase: str, side: int | None, is_voltage: bool) -> Probe:
         """A probe with no quantity yet, whose base is the bus's voltage."""
         bus, own = self.bus(element, side), self.nodes(element, side)
-        if element.startswith("bus.") and not is_voltage:
-            raise InputError(f"{element} has only voltages: name a load, source or branch on it")
         try:
             nodes = quantities.parse_phase(phase)
         except ValueError as cause:
@@ -159,22 +162,54 @@ class Locator:
         if all(states[node] < 0 for node in (own if residual or nodes == TOTAL else nodes)):
             raise DeadBusError(f"no source reaches {element}")
 
+        first = int(self._assembly.node_bus.searchsorted(bus))
+        turns = dict(
+            zip(states, self._assembly.node_turn[first : first + len(states)].tolist(), strict=True)
+        )
+
         def across(pair: Iterable[int]) -> Terms:
             ends = zip(pair, (1.0, -1.0), strict=False)
-            return tuple((states[node], sign) for node, sign in ends if states[node] >= 0)
+            return _sum(((states[n], sign * turns[n]),) for n, sign in ends if states[n] >= 0)
 
         buses: tuple[int, ...]
         if is_voltage:
             sites, buses = [Site(across(nodes), ())], (bus,)
         else:
-            currents, buses = self._currents(element, side or 1)
+            currents, buses = (
+                self._net_currents(bus)
+                if element.startswith("bus.")
+                else self._currents(element, side or 1)
+            )
             if residual:
-                sites = [Site((), _negated_sum(currents.values()))]
+                sites = [Site((), _sum(currents.values(), -1))]
+            elif nodes == TOTAL and self.network._balanced is not None:
+                sites = [Site(across([1]), _sum([currents[1]], 3))]
             elif nodes == TOTAL:
                 sites = [Site(across([node]), current) for node, current in currents.items()]
             else:
                 sites = [Site(across(nodes), currents[nodes[0]])]
         return Probe("", tuple(sites), float(self._assembly.bus_base_v[bus]), buses)
+
+    def _net_currents(self, bus: int) -> tuple[dict[int, Terms], tuple[int, ...]]:
+        """What all sources and injections on a bus put into each of its nodes."""
+        assembly, parts = self._assembly, defaultdict(list)
+        for port in self._injecting[bus]:
+            number = int(assembly.node_number[assembly.ports.node[port]])
+            parts[number].append(one_row(assembly.ports.current, port))
+        sign = 1 if self.network._buses_consume else -1
+        return {number: _sum(parts[number], sign) for number in assembly.nodes_of(bus)}, (bus,)
+
+    @cached_property
+    def _injecting(self) -> dict[int, list[int]]:
+        """The ports of the sources and injections on each bus."""
+        ports, sources = self._assembly.ports, len(self.network._sources)
+        passive = (ports.element >= sources) & (
+            ports.element < sources + len(self.network._branches)
+        )
+        found = defaultdict(list)
+        for port in np.flatnonzero(~passive).tolist():
+            found[int(self._assembly.node_bus[ports.node[port]])].append(port)
+        return found
 
     def _currents(self, name: str, side: int) -> tuple[dict[int, Terms], tuple[int, ...]]:
         """The current at each node of one side, signed as readings are, and the buses it needs."""
@@ -188,13 +223,13 @@ class Locator:
             if ports.side[port] == side:
                 terms = one_row(ports.current, port)
                 number = int(assembly.node_number[ports.node[port]])
-                currents[number] = terms if draws else _negated_sum([terms])
+                currents[number] = terms if draws else _sum([terms], -1)
         return currents, tuple(assembly.bus_index[terminal.bus] for terminal in element.terminals)
 
 
-def _negated_sum(parts: Iterable[Terms]) -> Terms:
+def _sum(parts: Iterable[Terms], factor: float = 1) -> Terms:
     total: dict[int, complex] = {}
     for part in parts:
         for index, weight in part:
-            total[index] = total.get(index, 0) - weight
+            total[index] = total.get(index, 0) + factor * weight
     return tuple((index, weight) for index, weight in total.items() if abs(weight) > 1e-15)

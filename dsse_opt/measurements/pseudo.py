@@ -41,7 +41,7 @@ def nominal_readings(network: Network, relative: float) -> pd.DataFrame:
                 rows.append((f"bus.{bus}", "vm", str(node), value, SOURCE_SIGMA * source.base_v))
     for injection in network._injections:
         index = assembly.element_index[injection.name]
-        for node, phase in zip(injection.feed_nodes, locator.phases(injection.name), strict=True):
+        for node, phase in zip(injection.feed_nodes, locator.phases(injection.name), strict=False):
             if (leg := assembly.leg_of.get((index, node))) is None:
                 continue
             power = -kva[leg] if injection.produces else kva[leg]
@@ -55,9 +55,12 @@ def nominal_readings(network: Network, relative: float) -> pd.DataFrame:
 def unmetered(pseudo: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     """The pseudo-measurements for which the table has no reading of its own."""
     read: dict[tuple[str, str], set[int]] = defaultdict(set)
+    totals = set()
     present = table.loc[table["value"].notna(), ["element", "quantity", "phase"]].drop_duplicates()
     for element, quantity, phase in present.itertuples(index=False):
-        if (nodes := parse_phase(phase)) != TOTAL:
+        if (nodes := parse_phase(phase)) == TOTAL:
+            totals.add((element.lower(), quantity))
+        else:
             # A current's phasor says as much as P and Q do.
             stands_for = ["p", "q"] if quantity in ("ca", "cr", "ci") else [quantity]
             for kind in ["vm"] if quantity in VOLTAGES and len(nodes) == 1 else stands_for:
@@ -70,7 +73,8 @@ def unmetered(pseudo: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
             pseudo.element, pseudo.quantity, pseudo.phase, phases, strict=True
         )
     ]
-    return pseudo[needed]
+    has_total = [key in totals for key in zip(pseudo.element, pseudo.quantity, strict=True)]
+    return pseudo[np.array(needed, bool) & ~(np.array(has_total, bool) & (np.array(phases) == 1))]
 
 
 def with_pseudo(table: pd.DataFrame | None, pseudo: pd.DataFrame) -> pd.DataFrame:
@@ -81,6 +85,6 @@ def with_pseudo(table: pd.DataFrame | None, pseudo: pd.DataFrame) -> pd.DataFram
     words = [name for name in ("side", "unit", "criterion", "distribution") if name in table]
     extra = extra.assign(**dict.fromkeys(words, ""), pseudo=True)
     extra.index = pd.Index([f"pseudo {k + 1}" for k in range(len(extra))], name=table.index.name)
-    joined = pd.concat([table.assign(pseudo=False), extra])
+    joined = pd.concat([table.assign(pseudo=False), *([extra] if len(extra) else [])])
     joined.attrs = table.attrs
     return joined

@@ -122,7 +122,7 @@ def _loosely(text: str, dayfirst: bool) -> datetime | None:
         return None
     text = re.sub(r"(?:UTC|GMT)(?=[-+]\d)", "", text)  # the parser would turn that sign round
     one, other = (
-        parser.parse(text, default, dayfirst=dayfirst and found is not None)
+        parser.parse(text, default=default, dayfirst=dayfirst and found is not None)
         for default in (datetime(1970, 1, 1), datetime(1971, 3, 3))
     )
     return one if one == other or _CLOCK.fullmatch(text) else None

@@ -47,7 +47,7 @@ class MatrixCompletion(Method):
         *,
         weight: float = 1000.0,
         tolerance: float | None = None,
-        reference: str = "angles",
+        reference: str | None = None,
     ) -> None:
         if not weight > 0 or (tolerance is not None and not tolerance >= 0):
             raise InputError("matrix completion needs a positive weight and tolerance")

@@ -43,7 +43,7 @@ class Tracker(Method):
         gamma: float = 0.9,
         threshold: float = 1.345,
         pseudo: Pseudo | bool | None = None,
-        reference: str = "angles",
+        reference: str | None = None,
     ) -> None:
         counts = predictions, corrections - 1
         if (

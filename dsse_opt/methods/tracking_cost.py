@@ -67,9 +67,9 @@ class Model:
         self._response = response = Response(task.system, "tracking")
         self._meters, self._across_legs = Meters(response), response.across_legs()
         self._legs, free = response.legs, task.system.freedom.shape[1]
-        index, sign = task.layout.own_meters.power, task.layout.own_meters.power_sign
+        index, sign = task.layout.own_meters.power, task.layout.own_meters.power_factor
         self._index: Ints = np.append(index.T.ravel(), np.full(free, -1))
-        self._sign = np.append(sign.T.ravel(), np.ones(free)) * (self._index >= 0)
+        self._sign = np.append(sign.T.ravel(), np.ones(free))
         self._others = np.setdiff1d(np.arange(len(task.observations)), self._index)
 
         self._across = self._live(self._across_legs[0][:, 0])
@@ -107,7 +107,7 @@ class Model:
         rows = slopes.matrix()[others] / now.sigma[others, None]
         by_power = rows[:, : self._legs] / self._across.conj()
         real = np.hstack([by_power.real, by_power.imag, rows[:, self._legs :].real])
-        weight = np.abs(self._sign) / now.sigma[self._index]
+        weight = (self._index >= 0) / np.abs(self._sign * now.sigma[self._index])
         if not (np.abs(now.sigma - self._sigma) < 0.1 * now.sigma).all():
             self._sigma, self._step = now.sigma, _step_sizes(real, weight**2 + self._pull)
         read = self._sign * now.value[self._index]

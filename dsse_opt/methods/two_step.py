@@ -47,7 +47,7 @@ class TwoStep(Method):
     _method = "two-step"
 
     def __init__(
-        self, network: Network, *, pseudo: Pseudo | bool | None = None, reference: str = "angles"
+        self, network: Network, *, pseudo: Pseudo | bool | None = None, reference: str | None = None
     ) -> None:
         self.network, self._settings = network, Settings.checked(network, reference=reference)
         self._pseudo = pseudo if isinstance(pseudo, Pseudo) else Pseudo()
@@ -74,7 +74,7 @@ class TwoStep(Method):
             self._known = observations.probes, task, response
             self._prior = None
         _, task, response = self._known
-        index, sign = task.layout.own_meters.power, task.layout.own_meters.power_sign
+        index, sign = task.layout.own_meters.power, task.layout.own_meters.power_factor
         now, given = observations.snapshot, self._given(index)
         key = now.value[index[given]].tobytes() + now.sigma[index[given]].tobytes()
         if self._prior is None or self._prior.key != key:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,7 @@ from dsse_opt.network.arrays import (
 from dsse_opt.network.circuit import Circuit
 from dsse_opt.network.elements import GROUND, Branch, Bus, Element, Injection, Source
 
+MAX_NODES = 2_000_000
 _KEY = 1 << 32  # packs two indices into one sortable integer
 
 
@@ -56,6 +58,7 @@ class Assembly:
     node_bus: Ints
     node_number: Ints
     node_state: Ints
+    node_turn: Complexes  # a node's voltage is its entry of the state times this
     ports: Ports
     bus_base_v: Floats
     base_va: float
@@ -67,6 +70,31 @@ class Assembly:
         span = slice(*self.node_bus.searchsorted((bus, bus + 1)))
         numbers, states = self.node_number[span].tolist(), self.node_state[span].tolist()
         return dict(zip(numbers, states, strict=True))
+
+    @cached_property
+    def node_rows(self) -> Sparse:
+        """Every node's voltage as a row over a state."""
+        size = self.circuit.size
+        return scaled(self.node_turn, selection(self.node_state, size), np.ones(size))
+
+    def tripled(self, bus_angles_deg: Sequence[float]) -> Assembly:
+        """With three nodes and ports for each one, 120 degrees apart, over the same circuit."""
+        ports, phases = self.ports, np.arange(3)
+        angles = np.array(bus_angles_deg)[self.node_bus][:, None] - 120 * phases
+        turn = np.exp(1j * np.radians(angles % 360)).ravel()
+        node, rows = (
+            (3 * ports.node[:, None] + phases).ravel(),
+            np.arange(len(ports.node)).repeat(3),
+        )
+        current = scaled(turn[node], ports.current[rows], np.ones(self.circuit.size))
+        return replace(
+            self,
+            node_bus=self.node_bus.repeat(3),
+            node_number=np.tile(phases + 1, len(self.node_bus)),
+            node_state=self.node_state.repeat(3),
+            node_turn=turn,
+            ports=Ports(ports.element[rows], ports.side[rows], node, current),
+        )
 
 
 def assemble(
@@ -80,7 +108,7 @@ def assemble(
         raise NetworkError("the network has no voltage on it: no source is enabled and above 0 V")
     elements: list[Element] = [*sources, *branches, *injections]
     bus_index = {bus.name: index for index, bus in enumerate(buses)}
-    node_bus, node_number, ports, leg_ends, whole = _wire(elements, bus_index)
+    node_bus, node_number, ports, leg_ends, whole = _wire(elements, buses, bus_index)
 
     live, fed = _reach(whole, injections=True), _reach(whole, injections=False)
     live_nodes, _, live_legs = np.split(live, [whole.nodes, whole.nodes + whole.series])
@@ -118,6 +146,7 @@ def assemble(
         node_bus=node_bus,
         node_number=node_number,
         node_state=np.where(live_nodes, np.cumsum(live_nodes) - 1, -1),
+        node_turn=np.ones(len(node_bus)),
         ports=Ports(ports.element, ports.side, ports.node, current),
         bus_base_v=bus_base_v,
         base_va=base_va,
@@ -133,7 +162,7 @@ def _admittance(injection: Element) -> float:
 
 
 def _wire(
-    elements: Sequence[Element], bus_index: dict[str, int]
+    elements: Sequence[Element], buses: Sequence[Bus], bus_index: dict[str, int]
 ) -> tuple[Ints, Ints, Ports, Ints, Circuit]:
     """Nodes, ports, the (element, feed node) of each leg, and the whole circuit in SI units."""
     element, side, bus, number = np.array(
@@ -147,7 +176,11 @@ def _wire(
     ).T
     wired = number != GROUND
     node, port = np.full((2, len(number)), -1)
-    node_keys, node[wired] = np.unique((bus * _KEY + number)[wired], return_inverse=True)
+    lone = [k * _KEY + node for k, item in enumerate(buses) for node in item.nodes]
+    node_keys = np.union1d((bus * _KEY + number)[wired], np.array(lone, dtype=np.int64))
+    if len(node_keys) > MAX_NODES:
+        raise NetworkError(f"the network has more than the limit of {MAX_NODES} nodes")
+    node[wired] = np.searchsorted(node_keys, (bus * _KEY + number)[wired])
     terminal = np.cumsum(np.diff(element * _KEY + side, prepend=-1) != 0)
     _, first, port[wired] = np.unique(
         (terminal * _KEY + node)[wired], return_index=True, return_inverse=True

@@ -18,6 +18,7 @@ class Bus:
     name: str
     base_v: float | None = None
     xy: tuple[float, float] | None = None
+    nodes: tuple[int, ...] = ()  # that it has even if no element meets them
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +87,21 @@ class Exponential:
     def factors(self, vm_pu: Floats, /) -> tuple[Floats, Floats]:
         factor = vm_pu**self.exponent
         return factor, factor
+
+
+@dataclass(frozen=True, slots=True)
+class Zip:
+    """The shares of P and of Q that are constant impedance and constant current."""
+
+    p_impedance: float
+    p_current: float
+    q_impedance: float
+    q_current: float
+
+    def factors(self, vm_pu: Floats, /) -> tuple[Floats, Floats]:
+        squared, linear = vm_pu**2 - 1, vm_pu - 1
+        active = 1 + self.p_impedance * squared + self.p_current * linear
+        return active, 1 + self.q_impedance * squared + self.q_current * linear
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -31,6 +31,11 @@ class Network:
     _disabled: frozenset[str] = frozenset()
     _files: tuple[Path, ...] = ()  # those that it was read from
     _readings: Any = None  # a table of those that came with it
+    _reference: str = "angles"  # the one that goes with those
+    _origin: Any = None  # what applies a batch of updates to it
+    _buses_consume: bool = False  # the sign of a bus's net injection
+    # For a network with one conductor that stands for three: each bus's phase shift in degrees.
+    _balanced: tuple[float, ...] | None = None
 
     @cached_property
     def buses(self) -> tuple[str, ...]:
@@ -61,7 +66,7 @@ class Network:
             if not isinstance(element, Injection):
                 known = (injection.name for injection in self._injections)
                 raise NetworkError(f"no load or generator {name!r}{suggestion(name, known)}")
-            share = complex(power) * (-1e3 if element.produces else 1e3) / len(element.legs)
+            share = complex(power) / self._kva_for_each_va(element) / len(element.legs)
             shares = (share,) * len(element.legs)
             changed[element.name] = replace(element, power_va=shares, model=Exponential())
         copy = replace(self, _injections=tuple(changed.get(e.name, e) for e in self._injections))
@@ -75,7 +80,15 @@ class Network:
 
     @cached_property
     def _assembly(self) -> Assembly:
-        return assemble(self._buses, self._sources, self._branches, self._injections)
+        assembly = assemble(self._buses, self._sources, self._branches, self._injections)
+        return assembly if self._balanced is None else assembly.tripled(self._balanced)
+
+    def _kva_for_each_va(self, injection: Injection) -> float:
+        """From what its legs consume to its total, signed as its readings are."""
+        return (-1e-3 if injection.produces else 1e-3) * (1 if self._balanced is None else 3)
+
+    def _nominal_kva(self, injection: Injection) -> complex:
+        return sum(injection.power_va) * self._kva_for_each_va(injection)
 
     @cached_property
     def _demand(self) -> Demand:

@@ -55,8 +55,7 @@ class State:
 
     @cached_property
     def _node_pu(self) -> Complexes:
-        state = self.network._assembly.node_state
-        return np.where(state >= 0, self._vector[state], 0)
+        return self.network._assembly.node_rows @ self._vector
 
     @cached_property
     def _ports(self) -> tuple[pd.DataFrame, np.ndarray]:

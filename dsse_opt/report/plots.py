@@ -82,9 +82,11 @@ def feeder_map(state: State, *, ax: Any = None) -> Any:
         dots = ax.scatter(x[known], y[known], area, worst.vm_pu[known], linewidth=0, **style)
         ax.figure.colorbar(dots, ax=ax, label="|V| of the worst phase, pu", shrink=0.8)
     if not known.all():
-        ax.scatter(x[~known], y[~known], area, "0.55", "x", label="not determined", **style)
+        ax.scatter(
+            x[~known], y[~known], s=area, c="0.55", marker="x", label="not determined", **style
+        )
     sources = shape.xy[[index[source.terminals[0].bus] for source in network._sources]]
-    ax.scatter(*sources.T, 90, "none", "s", edgecolors="black", label="source")
+    ax.scatter(*sources.T, s=90, c="none", marker="s", edgecolors="black", label="source")
     if len(worst) <= 40:
         for place, names in pd.Series(worst.bus.to_numpy()).groupby([x, y]):
             text = ", ".join(names)

@@ -8,6 +8,9 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from dsse_opt.errors import InputError
+from dsse_opt.io.networks import read_batches
+from dsse_opt.io.readings import read_measurements
 from dsse_opt.network.network import Network
 from dsse_opt.result import Result
 from dsse_opt.series.runner import solve_series
@@ -20,14 +23,23 @@ class Method(ABC):
     _settings: Settings
 
     def solve(self, readings: Readings = None) -> Any:
-        """Estimate the state: a `Result`, or a `Series` for readings with a `time` column.
+        """Estimate the state: a `Result`, or a `Series` for readings with a `time` column
+        and for a power-grid-model batch.
 
         Raises `InputError` for bad input and `SolveError` on failure.
         """
-        started, table = time.perf_counter(), self._settings.table(readings)
+        started = time.perf_counter()
+        if batches := read_batches(self.network, readings):
+            runs = ((self._on(network), read_measurements(table)) for network, table in batches)
+            return solve_series(runs, started)
+        table = self._settings.table(readings)
         if table is not None and "time" in table:
-            return solve_series(self, table)
+            return solve_series([(self, table)], started)
         return self._solve_one(table, started)._announced()
+
+    def _on(self, network: Network) -> Method:
+        """The same estimator for a network that an update has changed."""
+        raise InputError(f"a batch of updates needs the static method, not {self._method}")
 
     @abstractmethod
     def _solve_one(self, table: pd.DataFrame | None, started: float) -> Result:

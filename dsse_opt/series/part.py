@@ -91,9 +91,9 @@ class Part:
     @cached_property
     def phasors(self) -> Complexes:
         """Per-unit voltages, solved snapshots by all nodes."""
-        node_state, solved = self.task.settings.network._assembly.node_state, self.solved
-        restore = self.task.layout.reduction.restore[node_state.clip(min=0)]
-        phasors = np.ascontiguousarray((restore @ self.states[:, solved]).T) * (node_state >= 0)
+        layout, solved = self.task.layout, self.solved
+        restore = layout.network._assembly.node_rows @ layout.reduction.restore
+        phasors = np.ascontiguousarray((restore @ self.states[:, solved]).T)
         for position, k in enumerate(solved):
             if k in self.results:
                 phasors[position] = self.results[k]._node_pu

@@ -86,8 +86,11 @@ class Series:
 
     def save(self, folder: str | os.PathLike[str], *, format: str = "csv") -> None:
         """Write the five tables, as `csv` or `parquet`, and `summary.json`: all or none."""
+        self._save(folder, format, TABLES)
+
+    def _save(self, folder: str | os.PathLike[str], format: str, tables: Sequence[str]) -> None:
         with staged(folder) as scratch:
-            for name in (*TABLES, "snapshots"):
+            for name in (*tables, "snapshots"):
                 with TableWriter(scratch, name, format) as writer:
                     writer.write(getattr(self, name))
             write_json(self.summary, scratch / "summary.json")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -26,16 +26,21 @@ from dsse_opt.solvers.dispatch import Run
 
 # Their terms hold no reading's value or sigma, so one model serves every snapshot.
 _REUSABLE = (WLS, RWLS, WLAV, RWLAV, Huber)
+_ROWS_PER_BLOCK = 2_000_000
 
 
-def solve_series(estimator: Any, table: pd.DataFrame) -> Series:
-    started, runner = time.perf_counter(), Runner(estimator)
-    time_of = pd.factorize(table["time"], sort=True)[0]
-    size = max(2_000_000 * (time_of.max() + 1) // len(table), 1)
-    blocks = (
-        [table] if time_of.max() < size else [rows for _, rows in table.groupby(time_of // size)]
-    )
-    parts = [runner.solve(block) for block in blocks]
+def solve_series(runs: Iterable[tuple[Any, pd.DataFrame]], started: float) -> Series:
+    """Each estimator solves its own stretch of time."""
+    parts: list[Part] = []
+    for estimator, table in runs:
+        runner, time_of = Runner(estimator), pd.factorize(table["time"], sort=True)[0]
+        size = max(_ROWS_PER_BLOCK * (time_of.max() + 1) // len(table), 1)
+        blocks = (
+            [table]
+            if time_of.max() < size
+            else [rows for _, rows in table.groupby(time_of // size)]
+        )
+        parts += map(runner.solve, blocks)
     return Series(estimator, parts, time.perf_counter() - started)
 
 

@@ -17,7 +17,7 @@ def feeder(rng, loops):
     admittance = np.zeros((2 * BUSES, 2 * BUSES), complex)
     edges = [(rng.integers(bus), bus) for bus in range(1, BUSES)]
     for k, (a, b) in enumerate(edges + [rng.choice(BUSES, 2, replace=False) for _ in range(loops)]):
-        z_ohm = (np.eye(2) + 0.3) * complex(*rng.uniform(0.5, 2, 2))
+        z_ohm = np.diag(rng.uniform(0.5, 2, (2, 2)) @ [1, 1j]) + complex(*rng.uniform(0.2, 0.6, 2))
         builder.line(f"l{k}", f"{a}.1.2", f"{b}.1.2", z_ohm=z_ohm)
         ends = np.kron(np.eye(BUSES)[a] - np.eye(BUSES)[b], np.eye(2))
         admittance += ends.T @ np.linalg.inv(z_ohm) @ ends

@@ -48,8 +48,8 @@ def test_a_target_makes_an_underdetermined_network_observable(ieee13):
 
 
 def test_candidates_from_a_file(tmp_path, write):
-    rows = "near,bus.650,vm,1,0.2%\nfar,bus.675,vm,1,0.2%\nfar,bus.675,vm,3,0.2%\nflow,load.645,p,2,1\n"
-    candidates = write("c.csv", "id,element,quantity,phase,sigma\n" + rows)
-    words = f"place ieee13 --pseudo --reference fixed --budget 1 --candidates {candidates} --out {tmp_path}"
-    assert main(words.split()) == 0
+    rows = ["id,element,quantity,phase,sigma", "near,bus.650,vm,1,0.2%", "flow,load.645,p,2,1"]
+    rows += [f"far,bus.675,vm,{phase},0.2%" for phase in (1, 3)]
+    files = f"--candidates {write('c.csv', chr(10).join(rows))} --out {tmp_path}"
+    assert main(f"place ieee13 --pseudo --reference fixed --budget 1 {files}".split()) == 0
     assert pd.read_csv(tmp_path / "placement.csv").meter.tolist() == ["far"]

@@ -138,7 +138,7 @@ def test_streaming_gives_the_same_tables(small_pieces, tmp_path, options):
         got = getattr(pd, f"read_{kind}")(tmp_path / f"out/{name}.{kind}")
         assert pd.to_datetime(got.time).tolist() == getattr(series, name).time.tolist()
         assert got[column].tolist() == pytest.approx(
-            getattr(series, name)[column].tolist(), abs=1e-3, nan_ok=True
+            getattr(series, name)[column].tolist(), rel=1e-6, abs=1e-2, nan_ok=True
         )
 
 

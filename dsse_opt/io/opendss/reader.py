@@ -15,6 +15,7 @@ from dss import DSSException
 from dsse_opt.errors import NetworkError, warn
 from dsse_opt.io.opendss.elements import NO_CONDUCTORS, Converter
 from dsse_opt.io.opendss.script import Script, reason
+from dsse_opt.network import assembly
 from dsse_opt.network.builder import report_dead_buses
 from dsse_opt.network.elements import Branch, Bus, Injection, Source
 from dsse_opt.network.network import Network
@@ -31,6 +32,9 @@ def read_opendss(path: Path) -> Network:
         try:
             if engine.Basic.NumCircuits() == 0:
                 raise NetworkError("the file defines no circuit; is it the model's master file?")
+            engine.Text.Command("makebuslist")
+            if engine.Circuit.NumNodes() > assembly.MAX_NODES:
+                raise NetworkError(f"it has more than the limit of {assembly.MAX_NODES} nodes")
             _settle(engine, path)
             network = _network(engine, tuple(dict.fromkeys(script.files)))
             report_dead_buses(network, str(path))

@@ -1,0 +1,288 @@
+"""A day of snapshots beside power-grid-model, and single estimates beside pandapower.
+
+Every contestant runs in a process of its own, on one thread, with the same network and readings.
+"""
+
+import json
+import os
+import pickle
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import FEEDERS, data_folder, process, table
+
+# Volts and kW. With the paper's, the power readings weigh far more than the voltages.
+SIGMAS = {"paper": (1.15 / 3, 0.01 / 3), "mild": (1.0, 0.1)}
+TOLERANCE, REPEATS = 1e-8, 3
+
+
+def best_of(function):
+    runs = []
+    for _ in range(REPEATS):
+        started = time.perf_counter()
+        answer = function()
+        runs.append(time.perf_counter() - started)
+    return answer, min(runs)
+
+
+def reduced_feeder(path):
+    """Lines as (from, to, z1, z0), and each customer's bus and phase, without the transformer."""
+    import dsse_opt as dsse
+    from dsse_opt.network.editing import fed_at
+    from dsse_opt.network.reduction import reduce
+
+    network = fed_at(dsse.read_network(path), "1")
+    assembly = network._assembly
+    circuit, lines = reduce(assembly.circuit).circuit, []
+    ohm = circuit.impedance * assembly.bus_base_v[0] ** 2 / assembly.base_va
+    for row in range(3, circuit.series, 3):
+        own, mutual = ohm[row, row], ohm[row, row + 1]
+        ends = circuit.node_bus[circuit.incidence[[row]].indices].tolist()
+        lines.append((*ends, own - mutual, own + 2 * mutual))
+    customers = [(assembly.bus_index[i.terminal.bus], i.feed_nodes[0]) for i in network._injections]
+    return assembly.bus_index["1"], lines, customers
+
+
+def day(data, name, sigmas):
+    """A power-grid-model dataset, a batch of readings from its own power flow, and the truth."""
+    from power_grid_model import PowerGridModel, initialize_array
+
+    def array(kind, count, scenario=(), **attributes):
+        result = initialize_array("update" if scenario else "input", kind, (*scenario, count))
+        for key, value in attributes.items():
+            result[key] = value
+        return result
+
+    head, lines, customers = reduced_feeder(data / FEEDERS[name])
+    start, end, z1, z0 = map(np.array, zip(*lines, strict=True))
+    bus, phase = np.array(customers).T
+    nodes, ids, count = np.unique([start, end]), iter(range(10**6, 10**7, 10**5)), len(bus)
+
+    def new(size):
+        return {"count": size, "id": next(ids) + np.arange(size)}
+
+    impedances = {"r1": z1.real, "x1": z1.imag, "r0": z0.real, "x0": z0.imag}
+    impedances |= dict.fromkeys(("c1", "tan1", "c0", "tan0"), 0)
+    grid = {
+        "node": array("node", len(nodes), id=nodes, u_rated=416),
+        "line": array(
+            "line",
+            **new(len(lines)),
+            from_node=start,
+            to_node=end,
+            from_status=1,
+            to_status=1,
+            **impedances,
+        ),
+        "source": array("source", **new(1), node=head, status=1, u_ref=1, sk=1e14),
+        "asym_load": array(
+            "asym_load", **new(count), node=bus, status=1, type=0, p_specified=0, q_specified=0
+        ),
+    }
+    load, pv = (
+        pd.read_csv(data / f"enwl/profiles/Summer_{kind}_Profiles.csv", header=None).to_numpy()
+        for kind in ("Load", "PV")
+    )
+    power = np.zeros((288, count, 3), complex)
+    power[:, np.arange(count), phase - 1] = (load * (1 + 0.3122j) - pv * (1 + 0.4359j))[
+        :, np.arange(count) % 100
+    ] * 1e3
+    loads = array(
+        "asym_load",
+        count,
+        (288,),
+        id=grid["asym_load"]["id"],
+        p_specified=power.real,
+        q_specified=power.imag,
+    )
+    truth = PowerGridModel(grid).calculate_power_flow(
+        symmetric=False, update_data={"asym_load": loads}, error_tolerance=1e-10
+    )
+
+    rng, (volts, watts) = np.random.default_rng(0), (sigmas[0], sigmas[1] * 1e3)
+    metered = np.unique([head, *bus])
+    objects, kinds = [*grid["asym_load"]["id"], *grid["source"]["id"]], [4] * count + [2]
+    grid["asym_voltage_sensor"] = array(
+        "asym_voltage_sensor",
+        **new(len(metered)),
+        measured_object=metered,
+        u_sigma=volts,
+        u_measured=240,
+    )
+    grid["asym_power_sensor"] = array(
+        "asym_power_sensor",
+        **new(count + 1),
+        measured_object=objects,
+        measured_terminal_type=kinds,
+        p_sigma=watts,
+        q_sigma=watts,
+        p_measured=0,
+        q_measured=0,
+    )
+    u = truth["node"]["u"][:, np.searchsorted(nodes, metered)]
+    p, q = (np.hstack([truth["asym_load"][x], truth["source"][x]]) for x in "pq")
+    batch = {
+        kind: array(kind, len(grid[kind]), (288,), id=grid[kind]["id"], **values)
+        for kind, values in {
+            "asym_voltage_sensor": {"u_measured": rng.normal(u, volts)},
+            "asym_power_sensor": {
+                "p_measured": rng.normal(p, watts),
+                "q_measured": rng.normal(q, watts),
+            },
+        }.items()
+    }
+    return grid, batch, truth["node"]["u_pu"].reshape(288, -1)
+
+
+def as_readings(grid, batch):
+    import dsse_opt as dsse
+
+    network = dsse.read_network(grid)
+    return pd.concat(readings for _, readings in network._origin.batches(batch)).drop(
+        columns=["id", "side"]
+    )
+
+
+def run_pgm(grid, batch, _, method):
+    from power_grid_model import PowerGridModel
+
+    def estimate():
+        model = PowerGridModel(grid)
+        found = model.calculate_state_estimation(
+            symmetric=False,
+            update_data=batch,
+            calculation_method=method,
+            error_tolerance=TOLERANCE,
+            max_iterations=100,
+            threading=-1,
+            output_component_types=["node"],
+            continue_on_batch_error=True,
+        )
+        vm_pu = found["node"]["u_pu"].reshape(288, -1)
+        vm_pu[model.batch_error.failed_scenarios if model.batch_error else []] = np.nan
+        return vm_pu
+
+    return best_of(estimate)
+
+
+def run_ours(grid, _, readings, criterion):
+    import dsse_opt as dsse
+
+    def estimate():
+        series = dsse.Estimator(dsse.read_network(grid), criterion=criterion).solve(readings)
+        assert len(series.voltages) == series.vm_pu.size  # the long table, with its sigmas, counts
+        return series.vm_pu.reindex(range(288)).to_numpy()
+
+    return best_of(estimate)
+
+
+def run_anew(grid, _, readings, options):
+    """Every twelfth snapshot, each with a model of its own."""
+    import dsse_opt as dsse
+
+    estimator = dsse.Estimator(dsse.read_network(grid), criterion=options, solver="ipopt")
+    vm_pu, started = np.full((288, 3 * len(grid["node"])), np.nan), time.perf_counter()
+    for step in range(0, 288, 12):
+        vm_pu[step] = estimator.solve(
+            readings[readings.time == step].drop(columns="time")
+        ).voltages.vm_pu
+    return vm_pu, (time.perf_counter() - started) * 12
+
+
+CONTESTANTS = {
+    "PGM Newton-Raphson": (run_pgm, "newton_raphson"),
+    "PGM iterative linear": (run_pgm, "iterative_linear"),
+    "dsse-opt WLS": (run_ours, "wls"),
+    "dsse-opt WLS, Ipopt anew": (run_anew, "wls"),
+    "dsse-opt rWLAV": (run_ours, "rwlav"),
+    "dsse-opt rWLAV, Ipopt anew": (run_anew, "rwlav"),
+}
+
+
+def contest(data, name, sigmas, folder):
+    grid, batch, truth = day(data, name, SIGMAS[sigmas])
+    (folder / "arrays").write_bytes(pickle.dumps((grid, batch)))
+    (folder / "readings").write_bytes(pickle.dumps(as_readings(grid, batch)))
+    found = {}
+    for contestant in list(CONTESTANTS)[: 6 if sigmas == "paper" else 4]:
+        peak = process(__file__, "--run", contestant, folder)[2]
+        vm_pu, seconds = found[contestant] = pickle.loads((folder / "answer").read_bytes())
+        failed, ours = np.isnan(vm_pu).any(axis=1), contestant.partition(",")[0]
+        yield {
+            f"{name}, {sigmas} sigmas": contestant,
+            "ms each": seconds / 0.288,
+            "/ Newton-Raphson": seconds / found["PGM Newton-Raphson"][1],
+            "peak MB": round(peak),
+            "median largest error": float(np.median(np.abs(vm_pu - truth)[~failed].max(axis=1)))
+            if not failed.all()
+            else "",
+            "failed": "" if "anew" in contestant else int(failed.sum()),
+            "from the series": float(np.nanmax(np.abs(vm_pu - found[ours][0])))
+            if "anew" in contestant
+            else "",
+        }
+
+
+def run_balanced(name, who):
+    import pandapower as pp
+    from pandapower import estimation, networks
+
+    net, rng = getattr(networks, name)(), np.random.default_rng(0)
+    pp.runpp(net)
+    for bus, row in net.res_bus.iterrows():
+        for kind, value, sigma in (
+            ("v", row.vm_pu, 0.004),
+            ("p", row.p_mw, 0.01),
+            ("q", row.q_mvar, 0.01),
+        ):
+            pp.create_measurement(net, kind, "bus", rng.normal(value, sigma), sigma, bus)
+    if who == "pandapower":
+        done, seconds = best_of(lambda: estimation.estimate(net, init="slack", tolerance=TOLERANCE))
+        vm_pu = net.res_bus_est.vm_pu.to_numpy() if done["success"] else np.nan
+    else:
+        import dsse_opt as dsse
+
+        voltages, seconds = best_of(lambda: dsse.Estimator(dsse.read_network(net)).solve().voltages)
+        vm_pu = voltages.vm_pu.to_numpy()[::3]
+    print(json.dumps([seconds, float(np.abs(vm_pu - net.res_bus.vm_pu.to_numpy()).max())]))
+
+
+def balanced():
+    for name in ("case33bw", "mv_oberrhein"):
+        times = []
+        for who in ("pandapower", "dsse-opt"):
+            output, _, peak = process(__file__, "--balanced", name, who)
+            seconds, error = json.loads(output.splitlines()[-1])
+            times.append(seconds)
+            yield {
+                "balanced": name,
+                "": who,
+                "ms": round(seconds * 1e3),
+                "ratio": seconds / times[0],
+                "peak MB": round(peak),
+                "largest error": error,
+            }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["--run"]:
+        (function, option), folder = CONTESTANTS[sys.argv[2]], Path(sys.argv[3])
+        readings = None if function is run_pgm else pickle.loads((folder / "readings").read_bytes())
+        answer = function(*pickle.loads((folder / "arrays").read_bytes()), readings, option)
+        (folder / "answer").write_bytes(pickle.dumps(answer))
+    elif sys.argv[1:2] == ["--balanced"]:
+        run_balanced(*sys.argv[2:])
+    else:
+        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+        data = data_folder(__doc__)
+        with tempfile.TemporaryDirectory() as scratch:
+            for feeder in ("ENWL 1/1", "ENWL 17/6"):
+                for sigma_set in SIGMAS:
+                    table(list(contest(data, feeder, sigma_set, Path(scratch))))
+        table(list(balanced()))

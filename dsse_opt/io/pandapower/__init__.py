@@ -1,0 +1,1 @@
+"""Read pandapower networks, without importing pandapower."""

@@ -1,0 +1,122 @@
+"""pandapower's transformers, which are T sections."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from dataclasses import replace
+
+from dsse_opt.errors import NetworkError
+from dsse_opt.io.records import Record
+from dsse_opt.network.sequence import Section
+
+# Where zero-sequence current goes, for each vector group.
+_ZERO = {"ynyn": "through", "dyn": "second", "yzn": "second", "ynd": "first"}
+_ZERO |= dict.fromkeys(("dd", "yy", "yd", "dy"), "nowhere")
+
+
+def two_winding(item: Record, *, balanced: bool) -> Section:
+    (high, lead), (low, lag) = (_tapped(item, side) for side in ("hv", "lv"))
+    ohm = low**2 / item("sn_mva") / item("parallel", 1)
+    z1 = _leakage(item, item("vk_percent"), item("vkr_percent")) * ohm
+    share = item("leakage_resistance_ratio_hv", 0.5), item("leakage_reactance_ratio_hv", 0.5)
+    near = complex(z1.real * share[0], z1.imag * share[1])
+    series, shunts = _as_pi(near, z1 - near, _magnetising(item, item("sn_mva")) / ohm)
+    section = Section(
+        z1=series, y1=shunts, ratio=high / low, shift_deg=item("shift_degree", 0) + lead - lag
+    )
+    if balanced:
+        return section
+    group = str(item("vector_group")).lower().rstrip("0123456789")
+    if group not in _ZERO:
+        raise NetworkError(f"{item.name} cannot be modelled unbalanced with vector group {group}")
+    if _ZERO[group] == "nowhere":
+        return replace(section, zero="nowhere")
+    z0 = (
+        _leakage(
+            item,
+            item("vk0_percent") or item("vk_percent"),
+            item("vkr0_percent") or item("vkr_percent"),
+        )
+        * ohm
+    )
+    core = (
+        abs(z0)
+        * item("mag0_percent")
+        / 100
+        * complex(item("mag0_rx"), 1)
+        / math.hypot(item("mag0_rx"), 1)
+    )
+    earthing = 3 * complex(item("rn_ohm", 0), item("xn_ohm", 0))
+    z0 += earthing / (section.ratio**2 if group.startswith("yn") else 1)
+    near = z0 * item("si0_hv_partial")
+    series, shunts = _as_pi(near, z0 - near, 1 / core)
+    if _ZERO[group] != "through":  # the delta shorts the other end
+        series, shunts = 1 / (1 / series + shunts[_ZERO[group] == "second"]), (0, 0)
+    return replace(section, z0=series, y0=shunts, zero=_ZERO[group])
+
+
+def three_winding(item: Record, *, balanced: bool) -> list[Section]:
+    """A star at the high side's rated voltage. The core is in the high side's leg."""
+    if not balanced:
+        raise NetworkError(f"{item.name} cannot be modelled unbalanced: it has no zero sequence")
+    if item("tap_at_star_point", False) and item("tap_pos", 0) != item("tap_neutral", 0):
+        raise NetworkError(f"{item.name} cannot be modelled: its tap is at the star point")
+    star = item("vn_hv_kv")
+    pairs = [
+        _leakage(item, item(f"vk_{first}_percent"), item(f"vkr_{first}_percent"))
+        * star**2
+        / min(item(f"sn_{first}_mva"), item(f"sn_{second}_mva"))
+        for first, second in (("hv", "mv"), ("mv", "lv"), ("lv", "hv"))
+    ]
+    legs = []
+    for index, side in enumerate(("hv", "mv", "lv")):
+        z, (kv, turn) = (
+            sum(pairs) / 2 - pairs[(index + 1) % 3] or 1e-9j * abs(sum(pairs)),
+            _tapped(item, side),
+        )
+        core = 0 if index else _magnetising(item, item("sn_hv_mva")) * item("sn_hv_mva") / star**2
+        series, shunts = _as_pi(z / 2, z / 2, core)
+        shift = turn - (item(f"shift_{side}_degree", 0) if index else 0)
+        legs.append(Section(z1=series, y1=shunts, ratio=kv / star, shift_deg=shift))
+    return legs
+
+
+def _tapped(item: Record, side: str) -> tuple[float, float]:
+    """A side's rated kV at its taps, and the degrees by which they turn it."""
+    if item("tap_dependency_table", False) or item("tap_dependent_impedance", False):
+        raise NetworkError(f"{item.name} cannot be modelled: its impedance depends on a table")
+    kv, turn = item(f"vn_{side}_kv"), 0.0
+    for tap in ("tap", "tap2"):
+        # Files from before version 3 have a flag in place of the type.
+        old = {True: "Ideal", False: "Ratio"}.get(item(f"{tap}_phase_shifter", None))
+        kind = item(f"{tap}_changer_type", old)
+        if item(f"{tap}_side", "") != side or f"{tap}_pos" not in item or not kind:
+            continue
+        steps = item(f"{tap}_pos") - item(f"{tap}_neutral", 0)
+        share, degrees = item(f"{tap}_step_percent", 0) / 100, item(f"{tap}_step_degree", 0)
+        if kind == "Ideal":
+            turn += steps * degrees or 2 * math.degrees(math.asin(steps * share / 2))
+        else:
+            factor = 1 + cmath.rect(steps * share, math.radians(degrees))
+            kv, turn = kv * abs(factor), turn + math.degrees(cmath.phase(factor))
+    return kv, turn
+
+
+def _leakage(item: Record, size: float, resistance: float) -> complex:
+    if abs(resistance) > abs(size):
+        raise NetworkError(f"{item.name}: vkr_percent is above vk_percent")
+    return complex(resistance, math.copysign(math.sqrt(size**2 - resistance**2), size)) / 100
+
+
+def _magnetising(item: Record, sn_mva: float) -> complex:
+    """In per unit of the rating."""
+    loss = item("pfe_kw", 0) / 1e3 / sn_mva
+    return complex(loss, -math.sqrt(max((item("i0_percent", 0) / 100) ** 2 - loss**2, 0)))
+
+
+def _as_pi(
+    first: complex, second: complex, core: complex
+) -> tuple[complex, tuple[complex, complex]]:
+    series = first + second + first * second * core
+    return series, (second * core / series, first * core / series) if series else (0, 0)

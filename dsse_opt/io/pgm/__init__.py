@@ -1,0 +1,1 @@
+"""Read power-grid-model datasets, without importing power-grid-model."""

@@ -1,0 +1,148 @@
+"""A power-grid-model dataset as a network."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.errors import NetworkError
+from dsse_opt.io.pgm import transformers
+from dsse_opt.io.pgm.dataset import Dataset, indexed, records, scenarios, updated
+from dsse_opt.io.pgm.sensors import SENSORS, readings_of
+from dsse_opt.io.records import Record
+from dsse_opt.network.elements import Exponential
+from dsse_opt.network.network import Network
+from dsse_opt.network.sequence import IDEAL, Section, SequenceNetwork
+
+_APPLIANCES = ("sym_load", "asym_load", "sym_gen", "asym_gen")
+_BRANCHES = ("line", "link", "generic_branch", "transformer", "three_winding_transformer")
+_IDLE = ("fault", "transformer_tap_regulator", "voltage_regulator")  # not part of an estimate
+_KNOWN = ("node", "source", "shunt", *_APPLIANCES, *_BRANCHES, *SENSORS, *_IDLE)
+_EXPONENTS = {1: 2.0, 2: 1.0}  # by type: constant impedance and constant current
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a network was made from, so that a batch of updates can be applied to it."""
+
+    dataset: Dataset
+    name: str
+    balanced: bool | None
+    frequency_hz: float
+
+    def network(self, dataset: Dataset) -> Network:
+        for kind in dataset.keys() - _KNOWN:
+            raise NetworkError(f"{next(records(dataset, kind)).name} cannot be modelled")
+        sensors = [kind for kind in SENSORS if kind in dataset]
+        balanced = self.balanced
+        if balanced is None:
+            balanced = not any(kind.startswith("asym") for kind in sensors or dataset)
+        readings = readings_of(dataset, balanced=balanced)
+        has_angles = readings is not None and readings.quantity.eq("va").any()
+        grid = SequenceNetwork(self.name, balanced=balanced)
+        for node in records(dataset, "node"):
+            grid.bus(node("id"), node("u_rated") / 1e3)
+        _add_appliances(grid, dataset)
+        for kind in _BRANCHES:
+            for item in records(dataset, kind):
+                sides = (
+                    ("node_{}", "status_{}", "123")
+                    if kind.startswith("three")
+                    else ("{}_node", "{}_status", ("from", "to"))
+                )
+                buses, closed = ([item(key.format(side)) for side in sides[2]] for key in sides[:2])
+                ratings = [grid.kv(item.name, bus) for bus in buses]
+                grid.branch(
+                    item.name, buses, self._sections(kind, item, ratings), [bool(c) for c in closed]
+                )
+        reference = "none" if has_angles else "single" if balanced else "angles"
+        return grid.build(_readings=readings, _reference=reference, _origin=self)
+
+    def _sections(self, kind: str, item: Record, kv: list[float]) -> list[Section]:
+        if kind == "transformer":
+            return [transformers.two_winding(item)]
+        if kind == "three_winding_transformer":
+            return transformers.three_winding(item)
+        if kind == "link":
+            return [Section(z1=IDEAL * kv[1] ** 2, z0=IDEAL * kv[1] ** 2, ratio=kv[0] / kv[1])]
+        z1, z0 = (
+            complex(item("r1"), item("x1")),
+            complex(item("r0", math.nan), item("x0", math.nan)),
+        )
+        if kind == "generic_branch":
+            y, shift = complex(item("g1"), item("b1")) / 2, math.degrees(item("theta", 0))
+            return [Section(z1=z1, y1=(y, y), ratio=item("k", 1) * kv[0] / kv[1], shift_deg=shift)]
+        y1, y0 = (
+            math.pi * self.frequency_hz * item(f"c{k}", 0) * complex(item(f"tan{k}", 0), 1)
+            for k in "10"
+        )
+        return [Section(z1=z1, z0=z0, y1=(y1, y1), y0=(y0, y0))]
+
+    def batches(self, update: Mapping[Any, Any]) -> Iterator[tuple[Network, pd.DataFrame]]:
+        """Each run of scenarios that share a network, with their readings; `time` counts them."""
+
+        def wiring(item: tuple[int, Dataset]) -> Dataset:
+            priors = ("p_specified", "q_specified", "u_ref")
+            return {
+                kind: {
+                    key: {k: v for k, v in row.items() if k not in priors}
+                    for key, row in rows.items()
+                }
+                for kind, rows in item[1].items()
+                if kind not in SENSORS and rows is not self.dataset.get(kind)
+            }
+
+        datasets = (updated(self.dataset, changes) for changes in scenarios(update))
+        for _, run in groupby(enumerate(datasets), wiring):
+            network, tables = None, []
+            for time, dataset in run:
+                network = network or self.network(dataset)
+                table = readings_of(dataset, balanced=network._balanced is not None)
+                if table is None:
+                    raise NetworkError(f"scenario {time} has no sensors")
+                tables.append(table.assign(time=time))
+            assert network is not None
+            yield network, pd.concat(tables)
+
+
+def from_pgm(
+    source: Mapping[Any, Any], name: str, balanced: bool | None, frequency_hz: float
+) -> Network:
+    found = scenarios(source)
+    if source.get("type", "input") != "input" or len(found) != 1 or not found[0].get("node"):
+        raise NetworkError("this is not an input dataset with nodes")
+    origin = Origin(indexed(found[0]), name, balanced, frequency_hz)
+    return origin.network(origin.dataset)
+
+
+def _add_appliances(grid: SequenceNetwork, dataset: Dataset) -> None:
+    for kind in ("source", "shunt", *_APPLIANCES):
+        for item in records(dataset, kind):
+            if not item("status", 1):
+                grid.disabled.add(item.name)
+            elif kind == "source":
+                squared, ratio = grid.kv(item.name, item("node")) ** 2, item("rx_ratio", 0.1)
+                z = squared * 1e6 / item("sk", 1e10) * complex(ratio, 1) / math.hypot(ratio, 1)
+                impedances = [z * item("z01_ratio", 1), z, z]
+                grid.source(
+                    item.name,
+                    item("node"),
+                    item("u_ref", 1),
+                    math.degrees(item("u_ref_angle", 0)),
+                    impedances,
+                )
+            elif kind == "shunt":
+                y1, y0 = (complex(item(f"g{k}", math.nan), item(f"b{k}", math.nan)) for k in "10")
+                grid.shunt(item.name, item("node"), y1, y0)
+            else:
+                power = np.asarray(item("p_specified", 0)) + 1j * np.asarray(item("q_specified", 0))
+                model = Exponential(_EXPONENTS.get(item("type", 0), 0.0))
+                grid.injection(
+                    item.name, item("node"), power, produces=kind.endswith("gen"), model=model
+                )

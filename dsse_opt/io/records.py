@@ -1,0 +1,38 @@
+"""One component of another library's network."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from dsse_opt.errors import NetworkError
+
+_REQUIRED: Any = object()
+
+
+class Record:
+    """Its attributes, of which those that are empty count as absent."""
+
+    def __init__(self, name: str, attributes: Mapping[str, Any]) -> None:
+        self.name = name
+        self.attributes = {key: value for key, value in attributes.items() if not is_empty(value)}
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.attributes
+
+    def __call__(self, key: str, default: Any = _REQUIRED) -> Any:
+        value = self.attributes.get(key, default)
+        if value is _REQUIRED:
+            raise NetworkError(f"{self.name} has no {key}")
+        return value
+
+    def whole(self, key: str) -> int:
+        """An index, which a table may have made a float."""
+        return int(self(key))
+
+
+def is_empty(value: Any) -> bool:
+    return value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value))

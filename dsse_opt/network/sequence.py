@@ -1,0 +1,244 @@
+"""Networks whose elements are given by their sequence impedances."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dsse_opt.errors import NetworkError
+from dsse_opt.network import multiport
+from dsse_opt.network.arrays import Complexes
+from dsse_opt.network.elements import (
+    Branch,
+    Bus,
+    Element,
+    Injection,
+    Multiport,
+    Source,
+    Terminal,
+    wye_legs,
+)
+from dsse_opt.network.network import Network
+
+_ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
+IDEAL = 1e-10 * (1 + 1j)  # ohm for each kV², for a switch or an infinite bus
+
+
+@dataclass(frozen=True, kw_only=True)
+class Section:
+    """An ideal `ratio` from the first side, then a pi section. The second side lags `shift_deg`.
+
+    Ohms and siemens are referred to the second side. `zero` says where zero-sequence current
+    goes: `through`, from the `first` or the `second` side to ground, or `nowhere`.
+    """
+
+    z1: complex
+    y1: tuple[complex, complex] = (0, 0)
+    z0: complex = np.nan
+    y0: tuple[complex, complex] = (0, 0)
+    zero: str = "through"
+    ratio: float = 1.0
+    shift_deg: float = 0.0
+
+
+class SequenceNetwork:
+    """Collects elements. A `balanced` network gets one conductor, which stands for all three."""
+
+    def __init__(self, name: str, *, balanced: bool) -> None:
+        self.name, self.balanced = name, balanced
+        self._nodes = (1,) if balanced else (1, 2, 3)
+        self._buses: dict[str, Bus] = {}
+        self._sources: list[Source] = []
+        self._branches: list[Branch] = []
+        self._injections: list[Injection] = []
+        self._shifts: list[tuple[str, str, str, float]] = []  # element, two buses, degrees
+        self.disabled: set[str] = set()
+
+    def bus(self, name: Any, kv: float, xy: tuple[float, float] | None = None) -> None:
+        if not kv > 0:
+            raise NetworkError(f"bus.{name} has no rated voltage")
+        self._buses[str(name)] = Bus(str(name), kv * 1e3 / 3**0.5, xy)
+
+    def kv(self, name: str, bus: Any) -> float:
+        """The rated voltage of the bus that an element is on."""
+        if str(bus) not in self._buses:
+            raise NetworkError(f"{name} is on bus {bus}, which does not exist")
+        return (self._buses[str(bus)].base_v or 0) * 3**0.5 / 1e3
+
+    def source(
+        self, name: str, bus: Any, pu: float, angle_deg: float, z: Sequence[complex]
+    ) -> None:
+        """`z` holds the zero-, positive- and negative-sequence impedances."""
+        base_v, size = self.kv(name, bus) * 1e3 / 3**0.5, len(self._nodes)
+        emf = pu * base_v * np.exp(1j * np.radians(angle_deg)) * _ROTATION[:size]
+        law = Multiport(
+            multiport.through(size), self._matrix(name, *z), np.zeros((2 * size,) * 2, complex)
+        )
+        ends = Terminal(str(bus), self._nodes), Terminal(str(bus), (0,) * size)
+        self._sources.append(Source(name, ends, law, _finite(name, emf), base_v))
+
+    def injection(
+        self, name: str, bus: Any, va: Any, *, produces: bool, delta: bool = False, **prior: Any
+    ) -> None:
+        """`va` is the total, or one for each phase, counted as `produces` says."""
+        self.kv(name, bus)
+        each = np.nan_to_num(np.broadcast_to(va if np.ndim(va) else va / 3, 3)) * (
+            -1 if produces else 1
+        )
+        powers = (complex(each.mean()),) if self.balanced else tuple(map(complex, each))
+        nodes, legs = (*self._nodes, 0), wye_legs((*self._nodes, 0))
+        if delta and not self.balanced:
+            nodes, legs = self._nodes, ((1, 2), (2, 3), (3, 1))
+        self._injections.append(
+            Injection(name, Terminal(str(bus), nodes), legs, powers, produces, **prior)
+        )
+
+    def shunt(self, name: str, bus: Any, y1: complex, y0: complex) -> None:
+        self.kv(name, bus)
+        law = multiport.shunt_law(self._matrix(name, y0, y1, y1))
+        self._branches.append(Branch(name, (Terminal(str(bus), self._nodes),), law))
+
+    def branch(
+        self,
+        name: str,
+        buses: Sequence[Any],
+        legs: Sequence[Section],
+        closed: Sequence[bool],
+        length_m: float | None = None,
+    ) -> None:
+        """Two buses and one section; or three, each with a section from it to their star point."""
+        ratings = [self.kv(name, bus) * 1e3 / 3**0.5 for bus in buses]
+        size, laws = len(self._nodes), [self._law(name, leg) for leg in legs]
+        law = laws[0]
+        if len(legs) > 1 or not all(closed):
+            admittance = np.zeros(((len(buses) + (len(legs) > 1)) * size,) * 2, complex)
+            for side, own in enumerate(laws):
+                at = np.r_[side * size : (side + 1) * size, -size:0]
+                stiff = own.incidence.T @ np.linalg.solve(own.impedance_ohm, own.incidence)
+                admittance[np.ix_(at, at)] += stiff + own.shunt_s
+            outer = _eliminated(
+                admittance, np.repeat([*closed, False][: len(admittance) // size], size)
+            )
+            outer = outer[: len(buses) * size, : len(buses) * size]
+            law = (
+                multiport.coupled_law(outer, size)
+                if sum(closed) > 1
+                else multiport.shunt_law(outer)
+            )
+        lags = [-leg.shift_deg for leg in legs] if len(legs) > 1 else [0.0, legs[0].shift_deg]
+        joined = [
+            (str(bus), lag)
+            for bus, lag, is_closed in zip(buses, lags, closed, strict=True)
+            if is_closed
+        ]
+        self._shifts += [(name, joined[0][0], bus, lag - joined[0][1]) for bus, lag in joined[1:]]
+        is_line = len(legs) == 1 and legs[0].ratio == 1 and ratings[0] == ratings[1]
+        rated_v = () if is_line else tuple((rating,) for rating in ratings)
+        terminals = tuple(Terminal(str(bus), self._nodes) for bus in buses)
+        self._branches.append(Branch(name, terminals, law, rated_v, length_m))
+
+    def _matrix(self, name: str, zero: complex, positive: complex, negative: complex) -> Complexes:
+        if self.balanced:
+            return _finite(name, np.array([[positive]], complex))
+        if np.isnan(zero):
+            raise NetworkError(
+                f"{name} has no zero-sequence data, which an unbalanced network needs"
+            )
+        turn = np.outer(_ROTATION, _ROTATION.conj())
+        if zero == positive == negative:
+            return _finite(name, positive * np.eye(3, dtype=complex))
+        return _finite(name, (zero + positive * turn + negative * turn.conj()) / 3)
+
+    def _law(self, name: str, leg: Section) -> Multiport:
+        if leg.z1 == 0 or not leg.ratio > 0:
+            raise NetworkError(f"{name} has an impedance or a rating of zero")
+        size, identity = len(self._nodes), np.eye(len(self._nodes))
+        shunt = np.zeros((2 * size, 2 * size), complex)
+        shunt[:size, :size] = self._matrix(name, leg.y0[0], leg.y1[0], leg.y1[0]) / leg.ratio**2
+        shunt[size:, size:] = self._matrix(name, leg.y0[1], leg.y1[1], leg.y1[1])
+        impedance = self._matrix(name, leg.z1 if leg.zero == "nowhere" else leg.z0, leg.z1, leg.z1)
+        first, second = identity, identity
+        if not self.balanced and (leg.shift_deg % 360 or leg.zero != "through"):
+            # Reversed windings reverse the zero sequence too, and a relabelled phase does not.
+            common = (leg.zero == "through") * (-1 if round(leg.shift_deg / 60) % 2 else 1)
+            lag = np.exp(-1j * np.radians(leg.shift_deg))
+            turn = self._matrix(name, common, lag, lag.conjugate()).real
+            turn[np.abs(turn) < 1e-12] = 0
+            first, second = (identity, turn.T) if leg.zero == "first" else (turn, identity)
+        incidence = np.hstack([first / leg.ratio, -second])
+        if not self.balanced and leg.zero == "nowhere":
+            differences = identity[:2] - identity[1:]
+            incidence, impedance = differences @ incidence, differences @ impedance @ differences.T
+        return Multiport(incidence, impedance, shunt)
+
+    def build(self, **extras: Any) -> Network:
+        sources, angles = self._sources, self._bus_angles() if self.balanced else None
+        if angles is not None:
+            turns = {name: np.exp(-1j * np.radians(angle)) for name, angle in angles.items()}
+            sources = [
+                replace(item, emf_v=item.emf_v * turns[item.terminals[0].bus]) for item in sources
+            ]
+        # A bus that nothing touches still has its nodes.
+        elements: list[Element] = [*sources, *self._branches, *self._injections]
+        touched = {side.bus for item in elements for side in item.terminals}
+        buses = (
+            replace(bus, nodes=() if name in touched else self._nodes)
+            for name, bus in self._buses.items()
+        )
+        return Network(
+            self.name,
+            tuple(buses),
+            tuple(sources),
+            tuple(self._branches),
+            tuple(self._injections),
+            frozenset(self.disabled),
+            _balanced=None if angles is None else tuple(angles.values()),
+            **extras,
+        )
+
+    def _bus_angles(self) -> dict[str, float]:
+        """Each bus's phase shift. One conductor cannot turn a phasor, so each bus counts its
+        angles from its own; that is exact as long as the shifts round every loop cancel."""
+        around = defaultdict(list)
+        for name, first, second, lag in self._shifts:
+            around[first].append((name, second, -lag))
+            around[second].append((name, first, lag))
+        angles: dict[str, float] = {}
+        for root in self._buses:
+            frontier = [] if root in angles else [root]
+            angles.setdefault(root, 0.0)
+            while frontier:
+                bus = frontier.pop()
+                for name, other, change in around[bus]:
+                    if other not in angles:
+                        angles[other] = angles[bus] + change
+                        frontier.append(other)
+                    elif abs((angles[bus] + change - angles[other] + 180) % 360 - 180) > 1e-9:
+                        raise NetworkError(
+                            f"the phase shifts do not cancel round the loop that {name} closes; "
+                            "that needs three phases (balanced=False, --unbalanced)"
+                        )
+        return {name: angles[name] for name in self._buses}
+
+
+def _finite(name: str, values: Complexes) -> Complexes:
+    if not np.isfinite(values).all():
+        raise NetworkError(f"{name} has a parameter that is missing or not a number")
+    return values
+
+
+def _eliminated(admittance: Complexes, kept: np.ndarray) -> Complexes:
+    """With no current into the other conductors."""
+    inner, result = np.ix_(~kept, ~kept), np.zeros_like(admittance)
+    through = (
+        admittance[np.ix_(kept, ~kept)]
+        @ np.linalg.pinv(admittance[inner], 1e-14)
+        @ admittance[np.ix_(~kept, kept)]
+    )
+    outer = admittance[np.ix_(kept, kept)] - through
+    result[np.ix_(kept, kept)] = np.where(np.abs(outer) > 1e-14 * np.abs(through), outer, 0)
+    return result
