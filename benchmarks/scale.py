@@ -13,7 +13,8 @@ from dsse_opt.analysis.assessment import Assessment
 from dsse_opt.analysis.linear import Linearization
 
 OPENDSS = """import sys, opendssdirect as dss
-dss.Text.Commands([f'redirect "{sys.argv[1]}"', "set maxiterations=500 maxcontroliter=200", "solve"])
+dss.Text.Command(f'redirect "{sys.argv[1]}"')
+dss.Text.Commands(["set maxiterations=500 maxcontroliter=200", "solve"])
 assert dss.Solution.Converged()"""
 
 

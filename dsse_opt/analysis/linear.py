@@ -18,6 +18,7 @@ from dsse_opt.solvers.elimination import Elimination
 _PRIOR_PU = 1e6
 _TRACE = 1e-2
 _PROBES = 8
+_MOST_RECHECKS = 500
 CRITICAL = 1e-8  # a reading with less redundancy than this is fitted exactly, whatever it says
 
 
@@ -85,6 +86,12 @@ class Linearization:
         redundancy = np.clip(1 - self._factors.variances(self.jacobian), 0, 1)
         # The wide prior checks a critical reading very slightly, and the probes show how much.
         from_prior = np.square(self.jacobian @ self._factors.x[:, 1:]).mean(axis=1)
+        # It also leaves rounding of about their root. The errors' covariance is a projection, so
+        # a column's squared length is its diagonal entry, with the rounding squared.
+        unsure = (redundancy > CRITICAL) & (redundancy < 20 * np.sqrt(from_prior))
+        for first in range(0, min(unsure.sum(), _MOST_RECHECKS), 100):
+            some = np.flatnonzero(unsure)[first : first + 100]
+            redundancy[some] = np.square(self.error_covariance(some)).sum(axis=0)
         return redundancy * (self.present & (redundancy > 50 * from_prior))
 
     @property

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from dsse_opt.analysis.system import System
-from dsse_opt.errors import InputError
-from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse
+from dsse_opt.errors import InputError, NetworkError
+from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse, selection
 
 MAX_ENTRIES = 50_000_000
 
@@ -35,10 +37,10 @@ class Response:
         right[drawn:, : self.legs] = np.eye(self.legs)
         right[series:drawn, self.legs : -1] = system.freedom.toarray()
         right[series:drawn, -1] = circuit.emf
-        leak = circuit.leak()
-        right[drawn:, -1] = -leak @ system.layout.no_load[:series]
-        solved = circuit.factorized(leak)(right)
-        if np.abs(solved[:series, : self.legs]).max(initial=0) > 1e5:
+        solved = None
+        with suppress(NetworkError):
+            solved = circuit.factorized(0 * circuit.legs)(right)
+        if solved is None or not np.abs(solved[:series, : self.legs]).max(initial=0) < 1e9:
             raise InputError(
                 f"{user} cannot hold a node that only loads connect, such as a floating star "
                 "point: use the static method"
@@ -63,29 +65,47 @@ class Meters:
 
     def __init__(self, response: Response) -> None:
         self.function = function = response.system.layout.function
-        self.legs = response.legs
-        # Readings share voltages and currents, and each distinct one is computed once.
-        rows, index = _distinct(sparse.vstack([function.phasors, function.currents], format="csr"))
-        self._base, self._matrix = response.of(rows)
-        self._adjoint = np.ascontiguousarray(self._matrix.T)
-        self._phasor, self._current = np.split(index, 2)
+        self.legs, (size, inputs) = response.legs, response.matrix.shape
+        # Readings share voltages and currents, so each distinct one is computed once. A leg's own
+        # current is an input, and is not computed at all.
+        rows = sparse.vstack([function.phasors, function.currents], format="csr")
+        first = np.append(rows.indices, 0)[rows.indptr[:-1]] - (size - self.legs)
+        count = np.diff(rows.indptr)
+        is_input = (count == 0) | ((count == 1) & (first >= 0))
+        computed, index = _distinct(rows[np.flatnonzero(~is_input)])
+        self._base, self._matrix = response.of(computed)
+        self._single = self._matrix.astype(np.complex64)
+        source, factor = np.where(count > 0, first, 0), np.ones(len(count), complex)
+        source[~is_input], factor[is_input] = inputs + index, rows.sum(axis=1)[is_input]
+        self._phasor, self._current = np.split(source, 2)
+        self._factors = np.split(factor[:, None], 2)
         self._powers = np.flatnonzero(function.is_power)
+        width = inputs + len(self._matrix)
         self._gather = [
-            sparse.csr_array(
-                (np.ones(len(part)), (part, range(len(part)))), (rows.shape[0], len(part))
-            )
+            selection(part, width).T.tocsr().astype(np.float32)
             for part in (self._phasor, self._current[self._powers])
         ]
         self._one_site = function.sum.shape[0] == function.sum.shape[1]
 
     def linearized(self, inputs: Complexes, direction: Floats) -> tuple[Floats, Slopes]:
         """The probes' values, and their slopes there."""
-        phasors = self._base + self._matrix @ inputs
-        parts = self.function.parts(phasors[self._phasor], phasors[self._current], direction)
-        return self._summed(parts[0]), Slopes(self, parts[1], parts[2][self._powers])
+        known, (first, second) = (
+            np.vstack([inputs, self._base + self._matrix @ inputs]),
+            self._factors,
+        )
+        phasors, currents = first * known[self._phasor], second * known[self._current]
+        values, by_phasor, by_current = self.function.parts(phasors, currents, direction)
+        return self._summed(values), Slopes(
+            self, by_phasor * first, (by_current * second)[self._powers]
+        )
+
+    @cached_property
+    def dense(self) -> Complexes:
+        """The inputs themselves, and then what is computed from them."""
+        return np.vstack([np.eye(self._matrix.shape[1]), self._matrix])
 
     def _summed(self, sites: Floats) -> Floats:
-        return sites if self._one_site else self.function.sum @ sites
+        return sites if self._one_site else (self.function.sum @ sites).astype(sites.dtype)
 
 
 class Slopes:
@@ -93,30 +113,42 @@ class Slopes:
 
     def __init__(self, meters: Meters, by_phasor: Complexes, by_current: Complexes) -> None:
         self._meters, self._by_phasor, self._by_current = meters, by_phasor, by_current
+        self._matrix = meters._single if by_phasor.dtype == np.complex64 else meters._matrix
+
+    def rough(self) -> Slopes:
+        """In single precision, which is twice as fast and enough to find a step."""
+        parts = (part.astype(np.complex64) for part in (self._by_phasor, self._by_current))
+        return Slopes(self._meters, *parts)
 
     def times(self, change: Complexes) -> Floats:
         """The change of each probe."""
-        meters = self._meters
-        phasors = meters._matrix @ change
-        sites = (self._by_phasor * phasors[meters._phasor]).real
-        sites[meters._powers] += (self._by_current * phasors[meters._current[meters._powers]]).real
+        meters, known = self._meters, np.vstack([change, self._matrix @ change])
+        sites = (self._by_phasor * known[meters._phasor]).real
+        sites[meters._powers] += (self._by_current * known[meters._current[meters._powers]]).real
         return meters._summed(sites)
 
     def transposed_times(self, weights: Floats) -> Complexes:
         """The gradient of `Σ weights * probes`, with real and imaginary parts as one number."""
-        meters = self._meters
-        sites = weights[meters.function.owners] if not meters._one_site else weights
-        pulls = meters._gather[0] @ (self._by_phasor * sites)
-        pulls += meters._gather[1] @ (self._by_current * sites[meters._powers])
-        gradient = np.conj(meters._adjoint @ pulls)
+        meters, inputs = self._meters, self._matrix.shape[1]
+        sites = weights if meters._one_site else weights[meters.function.owners]
+        pulls = sum(
+            gather @ np.ascontiguousarray(part).view(weights.dtype)
+            for gather, part in zip(
+                meters._gather,
+                (self._by_phasor * sites, self._by_current * sites[meters._powers]),
+                strict=True,
+            )
+        )
+        pulls = np.asarray(pulls).view(self._matrix.dtype)
+        gradient = np.conj(pulls[:inputs] + self._matrix.T @ pulls[inputs:])
         gradient.imag[meters.legs :] = 0
         return gradient
 
     def matrix(self, snapshot: int = 0) -> Complexes:
         """One snapshot's G in `d probes = Re(G d inputs)`."""
-        meters = self._meters
-        sites = self._by_phasor[:, snapshot, None] * meters._matrix[meters._phasor]
-        currents = meters._matrix[meters._current[meters._powers]]
+        meters, known = self._meters, self._meters.dense
+        sites = self._by_phasor[:, snapshot, None] * known[meters._phasor]
+        currents = known[meters._current[meters._powers]]
         sites[meters._powers] += self._by_current[:, snapshot, None] * currents
         sites.imag[:, meters.legs :] = 0
         return meters._summed(sites)
@@ -129,4 +161,4 @@ def _distinct(matrix: Sparse) -> tuple[Sparse, Ints]:
         seen.setdefault(matrix.indices[a:b].tobytes() + matrix.data[a:b].tobytes(), len(seen))
         for a, b in pairwise(matrix.indptr.tolist())
     ]
-    return matrix[np.unique(index, return_index=True)[1]], np.array(index)
+    return matrix[np.unique(index, return_index=True)[1]], np.array(index, np.intp)

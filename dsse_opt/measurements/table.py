@@ -55,26 +55,31 @@ def validate(raw: pd.DataFrame, mark: DecimalMark | None = None) -> pd.DataFrame
     if not isinstance(raw, pd.DataFrame):
         raise MeasurementError(f"readings must be a DataFrame or a file, not {type(raw).__name__}")
     table = _named(raw)
-    element = as_text(table["element"])
-    if (empty := _empty_rows(table, element)).any():
-        table, element = table[~empty], element[~empty]
+    # A long table repeats a few meters, and each one's words are read only once.
+    names = [name for name in ("element", "quantity", "phase", *_WORDS) if name in table]
+    meter = combined_codes([table[name].to_numpy() for name in names])
+    first = first_positions(meter)
+    words = {name: as_text(table[name].iloc[first]) for name in names}
+    if (unnamed := words["element"] == "").any() and (
+        empty := _empty_rows(table, unnamed[meter])
+    ).any():
+        return validate(table[~empty], mark)
     if table.empty:
         return table
-    columns = {"element": element, **{name: as_text(table[name]) for name in ("quantity", "phase")}}
-    columns |= {name: as_text(table[name]) for name in _WORDS if name in table}
-    for name in {"quantity", "phase", "criterion", "distribution"} & set(columns):
-        columns[name] = _mapped(columns[name], str.lower)
-    for position, keys in _distinct(columns, "element"):
-        if "." not in keys[0].strip("."):
-            reject(table, position, f"element {keys[0]!r} is not kind.name, such as bus.632")
-    for position, keys in _distinct(columns, "quantity", "phase", "unit", "side"):
+    for name in {"quantity", "phase", "criterion", "distribution"} & set(words):
+        words[name] = _mapped(words[name], str.lower)
+    for position, (element,) in _distinct(words, "element"):
+        if "." not in element.strip("."):
+            reject(table, first[position], f"element {element!r} is not kind.name, such as bus.632")
+    for position, keys in _distinct(words, "quantity", "phase", "unit", "side"):
         try:
             _check_words(*keys)
         except ValueError as cause:
-            reject(table, position, str(cause))
+            reject(table, first[position], str(cause))
+    columns = {name: cells[meter] for name, cells in words.items()}
     value, sigma = _numbers(table, mark or DecimalMark())
     for position in np.flatnonzero(value < -5 * sigma).tolist():
-        if (quantity := columns["quantity"][position]) in ("vm", "cm", "w"):
+        if (quantity := words["quantity"][meter[position]]) in ("vm", "cm", "w"):
             reject(table, position, f"{quantity} is a magnitude and cannot be {value[position]:g}")
     return table.assign(**columns, value=value, sigma=sigma)
 
@@ -117,8 +122,8 @@ def _named(raw: pd.DataFrame) -> pd.DataFrame:
     return table.drop(columns="date") if len(clocks) == 2 else table
 
 
-def _empty_rows(table: pd.DataFrame, element: np.ndarray) -> Bools:
-    empty = element == ""
+def _empty_rows(table: pd.DataFrame, empty: Bools) -> Bools:
+    """Among the rows that have no element."""
     for position in np.flatnonzero(empty):
         empty[position] = not any(map(cell_text, table.iloc[position]))
     return empty
@@ -141,10 +146,18 @@ def combined_codes(columns: Sequence[np.ndarray]) -> np.ndarray:
     """A number for each distinct combination, counted from zero as they appear."""
     key = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
-        codes, distinct = pd.factorize(column, use_na_sentinel=False)
-        key = key * len(distinct) + codes
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError:  # an unhashable cell
+            codes, distinct = pd.factorize(np.array([str(cell) for cell in column]))
+        key = key * (len(distinct) + 1) + codes + 1
         key = pd.factorize(key)[0] if key.max(initial=0) > 2**30 else key
     return pd.factorize(key)[0]
+
+
+def first_positions(codes: np.ndarray) -> np.ndarray:
+    """Where each number first appears, for numbers that count up as they appear."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def numbers_of(table: pd.DataFrame, name: str, mark: DecimalMark | None = None) -> Floats:
@@ -159,7 +172,7 @@ def numbers_of(table: pd.DataFrame, name: str, mark: DecimalMark | None = None) 
 def _distinct(columns: dict[str, np.ndarray], *names: str) -> Iterator[tuple[int, list[str]]]:
     """Each distinct combination of these columns, with the position where it first appears."""
     key = combined_codes([columns[name] for name in names if name in columns])
-    for position in np.unique(key, return_index=True)[1].tolist():
+    for position in first_positions(key).tolist():
         yield position, [columns[name][position] if name in columns else "" for name in names]
 
 
@@ -184,7 +197,9 @@ def _numbers(table: pd.DataFrame, mark: DecimalMark) -> tuple[Floats, Floats]:
     """Values and absolute sigmas. Cells that are numbers already have no decimal mark."""
     rows = len(table)
     if all(table[name].dtype.kind in "fiu" for name in ("value", "sigma")):
-        numbers = table[["value", "sigma"]].to_numpy(dtype=float, na_value=np.nan).T.ravel()
+        numbers = np.append(
+            *(table[name].to_numpy(float, na_value=np.nan) for name in ("value", "sigma"))
+        )
         relative = np.zeros(rows, bool)
     else:
         cells = [*table["value"].to_numpy(dtype=object), *table["sigma"].to_numpy(dtype=object)]

@@ -35,7 +35,7 @@ class Timeline:
     def scan(self, table: pd.DataFrame) -> None:
         if "time" in table:
             codes, cells = _factorized(table)
-            for cell, position in zip(cells, np.unique(codes, return_index=True)[1], strict=True):
+            for cell, position in zip(cells, tables.first_positions(codes), strict=True):
                 if cell not in self._cells:
                     self._cells[cell] = tables.where(table, position)
 
@@ -126,5 +126,5 @@ def _is_energy(table: pd.DataFrame) -> np.ndarray:
 def _meters(table: pd.DataFrame) -> np.ndarray:
     names = [name for name in _METER if name in table]
     codes = tables.combined_codes([table[name].to_numpy() for name in names])
-    samples = table[names].iloc[np.unique(codes, return_index=True)[1]].to_numpy().tolist()
+    samples = table[names].iloc[tables.first_positions(codes)].to_numpy().tolist()
     return np.array([" ".join(cells).lower() for cells in samples], dtype=object)[codes]

@@ -12,8 +12,8 @@ from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.solvers.threads import one_thread
 
 MAX_LEGS = 1200  # past this, sparse Gauss-Newton is the quicker way
-_CACHE_ENTRIES = 16_000  # readings times snapshots in one array operation
-_TOLERANCE = 1e-4  # of a step, in sigmas
+_CACHE_ENTRIES = 25_000  # readings times snapshots in one array operation
+_TOLERANCE = 1e-4  # of the last step, in sigmas
 
 Outcome = tuple[Complexes, Floats, Ints]  # states, errors, and iterations or 0 for a failure
 
@@ -46,7 +46,7 @@ class Batched:
         No matrix is formed or factorised for any snapshot. Each injection's own meter makes the
         gain matrix nearly block diagonal, so its blocks at one state precondition them all.
         """
-        size = max(_CACHE_ENTRIES // now.value.shape[1], 8)
+        size = max(_CACHE_ENTRIES // now.value.shape[1], 32)
         with np.errstate(all="ignore"):
             first = self._errors(self._start(now[:1]), now[:1])[1].matrix()
             squares = np.abs(first.T) ** 2 / 2, np.conj(first.T) ** 2 / 2
@@ -67,12 +67,15 @@ class Batched:
         a[self._legs :], b[self._legs :] = 2 * a[self._legs :], 0
         a *= 1 + 1e-9
         determinant = a**2 - np.abs(b) ** 2
-        blocks = a / determinant, -b / determinant
+        blocks = (a / determinant).astype(np.float32), (-b / determinant).astype(np.complex64)
+        squared = squared.astype(np.float32)
         inputs, iterations = self._start(now), np.zeros(len(now.value), np.intp)
         for iteration in range(1, 16):
             errors, slopes = self._errors(inputs, now)
             pull = -slopes.transposed_times(errors * weight)
-            step, size, exact = _conjugate_gradients(slopes, squared, pull, blocks, iterations == 0)
+            step, size, exact = _conjugate_gradients(
+                slopes.rough(), squared, pull.astype(np.complex64), blocks, iterations == 0
+            )
             inputs += step
             iterations[(iterations == 0) & exact & (size < _TOLERANCE**2)] = iteration
             if ((iterations > 0) | ~np.isfinite(size)).all():
@@ -154,13 +157,15 @@ def _conjugate_gradients(
 
     def dot(first: Complexes, second: Complexes) -> Floats:
         return (
-            np.einsum("ij,ij->j", first.view(float), second.view(float)).reshape(-1, 2).sum(axis=1)
+            np.einsum("ij,ij->j", first.view(np.float32), second.view(np.float32))
+            .reshape(-1, 2)
+            .sum(axis=1)
         )
 
     def eased(vector: Complexes) -> Complexes:
         return blocks[0] * vector + blocks[1] * vector.conj()
 
-    step, size = np.zeros_like(pull), np.zeros(pull.shape[1])
+    step, size = np.zeros_like(pull), np.zeros(pull.shape[1], np.float32)
     direction = eased(pull)
     energy = dot(pull, direction)
     for _ in range(150):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.measurements.pseudo import with_pseudo
-from dsse_opt.measurements.table import combined_codes
+from dsse_opt.measurements.table import combined_codes, first_positions
 from dsse_opt.network.arrays import Floats, Ints
 
 _PLACE = (
@@ -56,9 +56,9 @@ class Channels:
         if np.bincount(cell).max() > 1:
             repeat = pd.Series(cell).groupby(cell).cumcount().to_numpy()
             place = combined_codes([place, repeat])
-        # Rows with a value come first, so that they are the ones to stand for their channel.
-        order = np.argsort(table["value"].isna().to_numpy(), kind="stable")
-        first = order[np.unique(place[order], return_index=True)[1]]
+        # A channel's first row with a value stands for it.
+        first, filled = first_positions(place), np.flatnonzero(table["value"].notna())[::-1]
+        first[place[filled]] = filled
         samples = table.iloc[first]
         keys = zip(
             *(samples[name].astype(str).tolist() for name in names),

@@ -60,10 +60,16 @@ def test_its_validation_cases(case):
             voltages = result.voltages
             if symmetric and "asym" in case:
                 # Its symmetric estimate of unbalanced phasors is their positive sequence.
-                turned = voltages.vm_pu * np.exp(1j * np.radians(voltages.va_deg + [0, 120, 240]))
+                angles = voltages.va_deg + np.array([0, 120, 240])
+                turned = voltages.vm_pu * np.exp(1j * np.radians(angles))
                 voltages = voltages.assign(
                     vm_pu=abs(turned.mean()), va_deg=np.angle(turned.mean(), deg=True)
                 )
+            if case == "transmission-case":
+                # No sensor gives an angle. This case counts them from the source's node, and
+                # the others, as we do, from the EMF behind it.
+                zero = voltages.va_deg[voltages.bus == "11"].iloc[0]
+                voltages = voltages.assign(va_deg=voltages.va_deg - zero)
             assert error(voltages, nodes) < 1e-5, (output.name, options)
 
 

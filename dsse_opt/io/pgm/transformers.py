@@ -76,7 +76,7 @@ def _section(
     for side, (own, other) in enumerate((windings, windings[::-1])):
         if (own, other) == (_EARTHED_WYE, _DELTA):
             return replace(
-                section, zero=("first", "second")[side], z0=1 / (1 / (z + neutral[side]) + y0)
+                section, zero=("first", "second")[side], z0=1 / (1 / z + y0) + neutral[side]
             )
         if (own, other) == (_EARTHED_WYE, _WYE) and y0:
             shunts[side] = 1 / (1 / y0 + neutral[side])
