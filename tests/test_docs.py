@@ -47,6 +47,11 @@ def test_a_pages_links_lead_somewhere(page):
     assert [target for target in targets if not target.exists()] == []
 
 
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert set(dsse.__all__) - set(re.findall(r"`(\w+)", page)) == set()
+
+
 def printed(script, capsys):
     source = (ROOT / script).read_text(encoding="utf-8")
     assert set(re.findall(r"dsse\.(\w+)", source)) <= set(dsse.__all__)
