@@ -22,8 +22,9 @@ TOLERANCE, REPEATS = 1e-8, 3
 
 
 def best_of(function):
+    """A run of over ten seconds is not repeated."""
     runs = []
-    for _ in range(REPEATS):
+    while len(runs) < REPEATS and min(runs, default=0) < 10:
         started = time.perf_counter()
         answer = function()
         runs.append(time.perf_counter() - started)

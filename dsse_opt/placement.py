@@ -47,7 +47,8 @@ def place_meters(
     now = offered.snapshot
     gradient = MeasurementFunction(offered.probes, len(state)).gradient(state, now.direction)
     rows = linear.rows(scaled(now.weight, gradient, np.ones(len(state))))
-    ids = tables.as_text(pd.Series(offered.column("id"), dtype=object))
+    labels = tables.as_text(pd.Series(offered.column("id"), dtype=object))
+    ids = np.array([" ".join(label.split()) for label in labels])
     codes, names = pd.factorize(np.where(ids == "", offered.column("element"), ids))
     meters = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     try:

@@ -58,6 +58,8 @@ def _read(source: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
         raise MeasurementError(
             f"{tables.origin(table)}: a profile needs one column element, and p_kw or factor"
         )
+    if table.empty:
+        raise MeasurementError(f"{tables.origin(table)}: the profile has no rows")
     if set(tables.TIME_NAMES) & named:
         raise MeasurementError(
             f"{tables.origin(table)}: a profile has no time; give powers that change as readings"

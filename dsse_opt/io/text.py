@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from dsse_opt.errors import InputError
+from dsse_opt.errors import InputError, warn
 
 MAX_FILE_BYTES = 500 * 2**20
 _LONGEST_LINE = 16 * 2**20
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{4,}")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -45,11 +47,20 @@ def read_lines(path: Path, error: type[InputError], longest: int = _LONGEST_LINE
     """UTF-8, UTF-16 and UTF-32 are recognised. Anything else is taken as Windows-1252: digits
     and ASCII names are the same in every code page, and a name that comes out wrong matches
     nothing and is reported."""
-    with path.open(encoding=_encoding(path, error), errors="replace") as file:
+    encoding = _encoding(path, error)
+    unsure = encoding == "cp1252"
+    with path.open(encoding=encoding, errors="replace") as file:
         while line := file.readline(longest):
             if "\x00" in (line := line.rstrip("\x00\x1a")) or len(line) == longest:
                 raise error(f"{path}: this is not a text file")
-            yield line.replace("\ufeff", "").removeprefix("\xef\xbb\xbf")
+            line = line.replace("\ufeff", "").removeprefix("\xef\xbb\xbf")
+            if unsure and (odd := _NOT_WESTERN.search(line)):
+                unsure = False
+                warn(
+                    f"{path} was read as Windows-1252, and {odd[0][:20]!r} looks like another "
+                    "code page: numbers are right, but save it as UTF-8 to keep such text"
+                )
+            yield line
 
 
 def _encoding(path: Path, error: type[InputError]) -> str:

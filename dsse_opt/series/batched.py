@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from dsse_opt.analysis.response import Meters, Response, Slopes
 from dsse_opt.analysis.system import System
@@ -81,66 +80,6 @@ class Batched:
             if ((iterations > 0) | ~np.isfinite(size)).all():
                 break
         return inputs, errors + weight * slopes.times(step), iterations
-
-    @one_thread
-    def least_absolute(self, now: Snapshot) -> Outcome:
-        """WLAV, one snapshot after another, each from its WLS estimate's inputs."""
-        inputs, iterations = self._start(now), np.zeros(len(now.value), np.intp)
-        errors = np.zeros(now.value.shape[::-1])
-        with np.errstate(all="ignore"):
-            for k in range(len(now.value)):
-                found = self._interior_point(inputs[:, k : k + 1], now[k : k + 1])
-                errors[:, k], iterations[k] = found
-        return self._response.states(inputs), errors, iterations
-
-    def _interior_point(self, inputs: Complexes, now: Snapshot) -> tuple[Floats, int]:
-        """Mehrotra's method for min Σ (p + n) with p - n = e(inputs). Updates `inputs`."""
-        legs, weight, count = self._legs, now.weight[0], now.value.shape[1]
-        for iteration in range(-1, 60):
-            errors, slopes = self._errors(inputs, now)
-            errors, rows = errors[:, 0], slopes.matrix() * weight[:, None]
-            jacobian = np.hstack([rows.real, -rows.imag[:, :legs]])
-            if iteration <= 0:  # the first pass is a least-squares step
-                y, parts = np.zeros(count), np.maximum([errors, -errors], 0) + 1
-            slack = np.array([1 - y, 1 + y])
-            gap = float(np.sum(parts * slack))
-            misfit = errors - parts[0] + parts[1]
-            if gap < 1e-9 * count and np.abs(misfit).max() < 1e-7:
-                stationary = np.abs(y @ jacobian) < 1e-6 * np.abs(jacobian).sum(axis=0)
-                return errors, iteration if stationary.all() else 0
-            ease = 1 / (parts / slack).sum(axis=0) if iteration >= 0 else np.ones(count)
-            gain = blas.dsyrk(1.0, (jacobian * np.sqrt(ease)[:, None]).T)
-            gain[np.diag_indices_from(gain)] *= 1 + 1e-13
-            factor, failed = lapack.dpotrf(gain, overwrite_a=True)
-            if failed:
-                break
-            if iteration < 0:
-                step = lapack.dpotrs(factor, -errors @ jacobian)[0]
-            else:
-                target = -parts * slack
-                for corrector in (False, True):
-                    right = misfit - target[0] / slack[0] + target[1] / slack[1]
-                    step = lapack.dpotrs(factor, -(y + ease * right) @ jacobian)[0]
-                    dy = ease * (jacobian @ step + right)
-                    d_slack = np.array([-dy, dy])
-                    d_parts = (target - parts * d_slack) / slack
-                    primal, dual = _room(parts, d_parts), _room(slack, d_slack)
-                    if not corrector:
-                        ahead = np.sum((parts + primal * d_parts) * (slack + dual * d_slack))
-                        target = (
-                            max((ahead / gap) ** 3 * gap, 1e-10 * count) / (2 * count)
-                            + target
-                            - d_parts * d_slack
-                        )
-                step, parts, y = primal * step, parts + primal * d_parts, y + dual * dy
-            inputs.real[:, 0] += step[: len(inputs)]
-            inputs.imag[:legs, 0] += step[len(inputs) :]
-        return errors, 0
-
-
-def _room(values: Floats, change: Floats) -> float:
-    """The longest step, up to one, that keeps positive values positive."""
-    return 0.9995 / max(float((-change / values).max()), 0.9995)
 
 
 def _conjugate_gradients(

@@ -17,6 +17,7 @@ from dsse_opt.criteria import RWLAV, RWLS, WLAV, WLS, Huber
 from dsse_opt.errors import InputError, MeasurementError, SolveError
 from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.series import batched
+from dsse_opt.series.absolute import LeastAbsolute
 from dsse_opt.series.channels import Channels, add_pseudo
 from dsse_opt.series.compiled import Reused
 from dsse_opt.series.part import Part
@@ -101,17 +102,15 @@ class _Model:
     def solve(self, part: Part, present: np.ndarray) -> None:
         """Solve the snapshots that fit this model, and leave the others."""
         task, todo = self.task, self._fitting(part, present)
-        squares, absolute = task.is_plain(WLS, RWLS), task.is_plain(WLAV, RWLAV)
-        if (squares or absolute) and len(todo) > 1 and self._batched:
+        squares = task.is_plain(WLS, RWLS)
+        if squares and len(todo) > 1 and self._batched:
             started = time.perf_counter()
-            method = self._batched.least_squares if squares else self._batched.least_absolute
-            part.states[:, todo], errors, iterations = method(part.now[todo])
+            part.states[:, todo], errors, iterations = self._batched.least_squares(part.now[todo])
             part.errors[:, todo], each_s = errors, (time.perf_counter() - started) / len(todo)
-            objectives = np.sum(errors**2 if squares else np.abs(errors), axis=0).tolist()
-            name = "gauss-newton" if squares else "interior-point"
+            objectives = np.sum(errors**2, axis=0).tolist()
             for k, objective, steps in zip(todo, objectives, iterations.tolist(), strict=True):
                 if steps:
-                    part.runs[k] = Run(name, objective, steps, 0.0, each_s)
+                    part.runs[k] = Run("gauss-newton", objective, steps, 0.0, each_s)
         start = task.layout.start
         for k in (k for k in todo if k not in part.runs):
             started = time.perf_counter()
@@ -129,7 +128,12 @@ class _Model:
             with suppress(SolveError), np.errstate(all="ignore"):
                 state, errors, steps = Direct(self.task.system, now).solve(start)
                 yield "gauss-newton", state, errors, float(errors @ errors), steps
-        elif self._reused:
+            return
+        if self._absolute:
+            with suppress(SolveError), np.errstate(all="ignore"):
+                state, errors, steps = self._absolute.solve(now, start)
+                yield "interior-point", state, errors, float(np.abs(errors).sum()), steps
+        if self._reused:
             with suppress(SolveError):
                 state, errors, objective, found = self._reused.solve(now)
                 yield found.solver, state, errors, objective, found.iterations
@@ -154,6 +158,10 @@ class _Model:
             if self.task.layout.circuit.legs.shape[0] <= batched.MAX_LEGS:
                 return batched.Batched(self.task.system)
         return None
+
+    @cached_property
+    def _absolute(self) -> LeastAbsolute | None:
+        return LeastAbsolute(self.task.system) if self.task.is_plain(WLAV, RWLAV) else None
 
     @cached_property
     def _reused(self) -> Reused | None:

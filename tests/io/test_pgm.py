@@ -261,3 +261,17 @@ def test_noisy_sensors_give_its_newton_raphson_estimate():
 def test_a_broken_file_is_named(write, text, cause):
     with pytest.raises(dsse.NetworkError, match=rf"in\.json.*{cause}"):
         dsse.read_network(write("in.json", text))
+
+
+def test_text_where_a_number_belongs():
+    def document(u_rated):
+        source = {"id": 2, "node": 1, "status": 1, "u_ref": 1}
+        return {
+            "version": "1.0",
+            "data": {"node": [{"id": 1, "u_rated": u_rated}], "source": [source]},
+        }
+
+    volts = dsse.power_flow(dsse.read_network(document("400.0"))).voltages.vm_v
+    assert volts.tolist() == pytest.approx([400 / 3**0.5] * 3)
+    with pytest.raises(dsse.NetworkError, match=r"node\.1: u_rated 'n/a' is not a number"):
+        dsse.read_network(document("n/a"))

@@ -121,3 +121,11 @@ def test_a_dataframe_is_checked_and_left_unchanged():
     pd.testing.assert_frame_equal(frame, before)
     with pytest.raises(dsse.MeasurementError, match="row 1: sigma is missing"):
         dsse.read_measurements(frame.assign(sigma=[1, None]))
+
+
+def test_another_code_page_gives_the_numbers_and_a_warning(write):
+    path = write("m.csv", "")
+    path.write_bytes("Показания\n".encode("cp1251") + CLEAN.encode("cp1252"))
+    with pytest.warns(dsse.DsseWarning, match="another code page"):
+        table = dsse.read_measurements(path)
+    assert table.to_numpy().tolist() == EXPECTED

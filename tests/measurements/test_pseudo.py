@@ -89,3 +89,8 @@ def test_a_profile_on_the_command_line(write, tmp_path):
 def test_a_bad_profile_is_named(ieee13, write, text, cause):
     with pytest.raises(dsse.MeasurementError, match=rf"p\.csv.*{cause}"):
         dsse.Estimator(ieee13, pseudo=dsse.Pseudo(profile=write("p.csv", text)))
+
+
+def test_a_profile_with_only_a_header(write, ieee13):
+    with pytest.raises(dsse.MeasurementError, match=r"p\.csv: the profile has no rows"):
+        dsse.Estimator(ieee13, pseudo=dsse.Pseudo(profile=write("p.csv", "element,factor\n")))

@@ -53,7 +53,7 @@ def test_the_batched_solver_itself_converges(monkeypatch):
     assert dsse.Estimator(network_of("enwl-1-1")).solve(day("enwl-1-1")).status == "solved"
 
 
-@pytest.mark.parametrize("name", ["mesh", "enwl-1-1"])
+@pytest.mark.parametrize("name", ["mesh", "transformers", "four_wire", "ieee123", "enwl-1-1"])
 def test_rwlav_equals_ipopt(name):
     table = day(name)
     series = dsse.Estimator(network_of(name), criterion="rwlav").solve(table)

@@ -24,7 +24,7 @@ def scenarios(source: Mapping[Any, Any]) -> list[dict[str, list[dict[str, Any]]]
         columns, data = source.get("attributes") or {}, source["data"]
         return [
             {
-                kind: [_from_json(row, columns.get(kind)) for row in rows]
+                kind: [_from_json(kind, row, columns.get(kind)) for row in rows]
                 for kind, rows in scenario.items()
             }
             for scenario in (data if isinstance(data, list) else [data])
@@ -68,14 +68,20 @@ def _present(row: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in row.items() if not is_absent(value)}
 
 
-def _from_json(row: Any, columns: list[str] | None) -> dict[str, Any]:
-    def number(value: Any) -> Any:
+def _from_json(kind: str, row: Any, columns: list[str] | None) -> dict[str, Any]:
+    def number(name: str, value: Any) -> Any:
         if isinstance(value, list):
-            return [np.nan if item is None else number(item) for item in value]
-        return float(value) if value in ("inf", "+inf", "-inf") else value
+            return [np.nan if item is None else number(name, item) for item in value]
+        if not isinstance(value, str) or name in ("name", "description", "comment"):
+            return value
+        try:
+            return int(value) if value.strip().isdecimal() else float(value)
+        except ValueError:
+            place = f"{kind}.{named.get('id', '?')}"
+            raise NetworkError(f"{place}: {name} {value!r} is not a number") from None
 
     named = row if isinstance(row, dict) else dict(zip(columns or (), row, strict=True))
-    return _present({name: number(value) for name, value in named.items()})
+    return _present({name: number(name, value) for name, value in named.items()})
 
 
 def _from_arrays(arrays: Any) -> list[list[dict[str, Any]]]:
