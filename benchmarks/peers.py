@@ -17,7 +17,7 @@ import pandas as pd
 from common import FEEDERS, data_folder, process, table
 
 # Volts and kW. With the paper's, the power readings weigh far more than the voltages.
-SIGMAS = {"paper": (1.15 / 3, 0.01 / 3), "mild": (1.0, 0.1)}
+SIGMAS = {"paper": (1.15 / 3, 0.01 / 3), "mild": (1.0, 0.5)}
 TOLERANCE, REPEATS = 1e-8, 3
 
 
@@ -149,8 +149,10 @@ def as_readings(grid, batch):
     )
 
 
-def run_pgm(grid, batch, _, method):
+def run_pgm(grid, batch, _, settings):
     from power_grid_model import PowerGridModel
+
+    method, tolerance, iterations = settings
 
     def estimate():
         model = PowerGridModel(grid)
@@ -158,8 +160,8 @@ def run_pgm(grid, batch, _, method):
             symmetric=False,
             update_data=batch,
             calculation_method=method,
-            error_tolerance=TOLERANCE,
-            max_iterations=100,
+            error_tolerance=tolerance,
+            max_iterations=iterations,
             threading=-1,
             output_component_types=["node"],
             continue_on_batch_error=True,
@@ -196,8 +198,10 @@ def run_anew(grid, _, readings, options):
 
 
 CONTESTANTS = {
-    "PGM Newton-Raphson": (run_pgm, "newton_raphson"),
-    "PGM iterative linear": (run_pgm, "iterative_linear"),
+    "PGM Newton-Raphson": (run_pgm, ("newton_raphson", TOLERANCE, 100)),
+    "PGM iterative linear": (run_pgm, ("iterative_linear", TOLERANCE, 100)),
+    # With magnitudes alone it creeps, and only a loose tolerance lets it finish.
+    "PGM iterative linear, to 1e-5": (run_pgm, ("iterative_linear", 1e-5, 500)),
     "dsse-opt WLS": (run_ours, "wls"),
     "dsse-opt WLS, Ipopt anew": (run_anew, "wls"),
     "dsse-opt rWLAV": (run_ours, "rwlav"),
@@ -210,7 +214,7 @@ def contest(data, name, sigmas, folder):
     (folder / "arrays").write_bytes(pickle.dumps((grid, batch)))
     (folder / "readings").write_bytes(pickle.dumps(as_readings(grid, batch)))
     found = {}
-    for contestant in list(CONTESTANTS)[: 6 if sigmas == "paper" else 4]:
+    for contestant in list(CONTESTANTS)[: None if sigmas == "paper" else -2]:
         peak = process(__file__, "--run", contestant, folder)[2]
         vm_pu, seconds = found[contestant] = pickle.loads((folder / "answer").read_bytes())
         failed, ours = np.isnan(vm_pu).any(axis=1), contestant.partition(",")[0]
