@@ -136,7 +136,7 @@ class Repeats:
         self._twice = np.asarray(early != late)
         self._watched = self._twice
         if isinstance(early, pd.DatetimeIndex) and early.tz is None:
-            weekend_night = (early.dayofweek >= 4) & ((early.hour <= 3) | (early.hour == 23))
+            weekend_night = (early.day_of_week >= 4) & ((early.hour <= 3) | (early.hour == 23))
             self._watched = np.asarray(weekend_night & early.month.isin([3, 4, 9, 10, 11]))
         self._seen: Counter[Any] = Counter()
         self._first: dict[Any, str] = {}
