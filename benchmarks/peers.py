@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 from common import FEEDERS, data_folder, process, table
 
-# Volts and kW. With the paper's, the power readings weigh far more than the voltages.
-SIGMAS = {"paper": (1.15 / 3, 0.01 / 3), "mild": (1.0, 0.5)}
+# Volts and kW. With the paper's, the powers weigh far more than the voltages. Newton-Raphson
+# converges on every snapshot only when it is the other way round.
+SIGMAS = {"paper": (1.15 / 3, 0.01 / 3), "peer's": (0.1, 0.5)}
 TOLERANCE, REPEATS = 1e-8, 3
 
 
@@ -238,7 +239,7 @@ def run_balanced(name, who):
     from pandapower import estimation, networks
 
     net, rng = getattr(networks, name)(), np.random.default_rng(0)
-    pp.runpp(net)
+    pp.runpp(net, numba=False)
     for bus, row in net.res_bus.iterrows():
         for kind, value, sigma in (
             ("v", row.vm_pu, 0.004),

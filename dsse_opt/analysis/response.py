@@ -120,6 +120,10 @@ class Slopes:
         parts = (part.astype(np.complex64) for part in (self._by_phasor, self._by_current))
         return Slopes(self._meters, *parts)
 
+    def take(self, snapshots: Ints) -> Slopes:
+        parts = (part.take(snapshots, axis=1) for part in (self._by_phasor, self._by_current))
+        return Slopes(self._meters, *parts)
+
     def times(self, change: Complexes) -> Floats:
         """The change of each probe."""
         meters, known = self._meters, np.vstack([change, self._matrix @ change])

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from dsse_opt.analysis.response import Meters, Response, Slopes
 from dsse_opt.analysis.system import System
 from dsse_opt.measurements.observations import Snapshot
-from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
+from dsse_opt.network.arrays import Complexes, Floats, Ints
+from dsse_opt.series.conjugate import TOLERANCE, gauss_newton_step
+from dsse_opt.series.preconditioners import Blocks, Frozen, Guide
 from dsse_opt.solvers.threads import one_thread
 
 MAX_LEGS = 1200  # past this, sparse Gauss-Newton is the quicker way
 _CACHE_ENTRIES = 25_000  # readings times snapshots in one array operation
-_TOLERANCE = 1e-4  # of the last step, in sigmas
+_FEWEST = 64  # snapshots in one array operation
+_TRIAL = 8  # snapshots on which the preconditioners are tried
+_EASY = 16  # products for a step, below which the frozen gain does not repay its factorisation
+_FROZEN_COST = 1.5  # of a product with it, relative to one with the blocks
 
 Outcome = tuple[Complexes, Floats, Ints]  # states, errors, and iterations or 0 for a failure
 
@@ -42,82 +50,51 @@ class Batched:
     def least_squares(self, now: Snapshot) -> Outcome:
         """Gauss-Newton, with each step found by conjugate gradients.
 
-        No matrix is formed or factorised for any snapshot. Each injection's own meter makes the
-        gain matrix nearly block diagonal, so its blocks at one state precondition them all.
+        No matrix is formed or factorised for any one snapshot.
         """
-        size = max(_CACHE_ENTRIES // now.value.shape[1], 32)
+        size = max(_CACHE_ENTRIES // now.value.shape[1], _FEWEST)
         with np.errstate(all="ignore"):
-            first = self._errors(self._start(now[:1]), now[:1])[1].matrix()
-            squares = np.abs(first.T) ** 2 / 2, np.conj(first.T) ** 2 / 2
+            guide = self._guide(now[:: len(now.value) // _TRIAL + 1])
             parts = [
-                self._gauss_newton(now[k : k + size], squares)
-                for k in range(0, len(now.value), size)
+                self._gauss_newton(now[k : k + size], guide) for k in range(0, len(now.value), size)
             ]
         inputs, errors, iterations = (
             np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
         )
         return self._response.states(inputs), errors, iterations
 
-    def _gauss_newton(self, now: Snapshot, squares: tuple[Floats, Complexes]) -> Outcome:
-        weight = np.ascontiguousarray(now.weight.T)
-        squared = weight**2
-        # A block takes z to a z + b conj(z). The EMF's inputs are real, and have only a.
-        a, b = squares[0] @ squared, squares[1] @ squared
-        a[self._legs :], b[self._legs :] = 2 * a[self._legs :], 0
-        a *= 1 + 1e-9
-        determinant = a**2 - np.abs(b) ** 2
-        blocks = (a / determinant).astype(np.float32), (-b / determinant).astype(np.complex64)
-        squared = squared.astype(np.float32)
-        inputs, iterations = self._start(now), np.zeros(len(now.value), np.intp)
+    def _guide(self, sample: Snapshot) -> Guide:
+        """The preconditioner that finds a sample's first steps with less work."""
+        inputs = self._start(sample)
+        errors, slopes = self._errors(inputs, sample)
+        typical = self._errors(inputs.mean(axis=1, keepdims=True), sample[:1])[1].matrix()
+
+        def products(guide: Guide) -> float:
+            return float(gauss_newton_step(slopes, errors, sample.weight.T, guide).products.mean())
+
+        blocks = Blocks(typical, self._legs)
+        if (work := products(blocks)) > _EASY:
+            with suppress(LinAlgError):
+                frozen = Frozen(typical, self._legs, sample.weight)
+                if products(frozen) * _FROZEN_COST < work:
+                    return frozen
+        return blocks
+
+    def _gauss_newton(self, now: Snapshot, guide: Guide) -> Outcome:
+        inputs, count = self._start(now), len(now.value)
+        fitted, iterations = np.zeros(now.value.T.shape), np.zeros(count, np.intp)
+        todo = np.arange(count)
         for iteration in range(1, 16):
-            errors, slopes = self._errors(inputs, now)
-            pull = -slopes.transposed_times(errors * weight)
-            step, size, exact = _conjugate_gradients(
-                slopes.rough(), squared, pull.astype(np.complex64), blocks, iterations == 0
-            )
-            inputs += step
-            iterations[(iterations == 0) & exact & (size < _TOLERANCE**2)] = iteration
-            if ((iterations > 0) | ~np.isfinite(size)).all():
+            errors, slopes = self._errors(inputs.take(todo, axis=1), now)
+            step = gauss_newton_step(slopes, errors, now.weight.T, guide)
+            inputs[:, todo] += step.change
+            done = step.is_exact & (step.size < TOLERANCE**2)
+            if done.any():
+                fitted[:, todo] = errors + now.weight.T * slopes.times(step.change)
+                iterations[todo[done]] = iteration
+            left = np.flatnonzero(~done & np.isfinite(step.size))
+            if not len(left):
                 break
-        return inputs, errors + weight * slopes.times(step), iterations
-
-
-def _conjugate_gradients(
-    slopes: Slopes,
-    weights: Floats,
-    pull: Complexes,
-    blocks: tuple[Floats, Complexes],
-    active: Bools,
-) -> tuple[Complexes, Floats, Bools]:
-    """Solve `Hᵀ W H step = pull` for each column, to a hundredth.
-
-    Returns the steps, their squared lengths in sigmas, and whether each got there.
-    """
-
-    def dot(first: Complexes, second: Complexes) -> Floats:
-        return (
-            np.einsum("ij,ij->j", first.view(np.float32), second.view(np.float32))
-            .reshape(-1, 2)
-            .sum(axis=1)
-        )
-
-    def eased(vector: Complexes) -> Complexes:
-        return blocks[0] * vector + blocks[1] * vector.conj()
-
-    step, size = np.zeros_like(pull), np.zeros(pull.shape[1], np.float32)
-    direction = eased(pull)
-    energy = dot(pull, direction)
-    for _ in range(150):
-        # The blocks can overrate a direction by about the number of readings.
-        active = active & (energy > 1e-5 * np.maximum(size, _TOLERANCE**2))
-        if not active.any():
-            break
-        product = slopes.transposed_times(weights * slopes.times(direction))
-        length = np.where(active, energy / dot(direction, product), 0)
-        step += length * direction
-        size += length * energy
-        pull -= length * product
-        fresh, before = eased(pull), energy
-        energy = dot(pull, fresh)
-        direction = fresh + np.where(active, energy / before, 0) * direction
-    return step, size + 0 * energy, ~active
+            if len(left) < len(todo):
+                todo, now = todo[left], now[left]
+        return inputs, fitted, iterations

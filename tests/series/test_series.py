@@ -53,6 +53,22 @@ def test_the_batched_solver_itself_converges(monkeypatch):
     assert dsse.Estimator(network_of("enwl-1-1")).solve(day("enwl-1-1")).status == "solved"
 
 
+@pytest.mark.parametrize(("power_sigma", "guide"), [(0.001, "Blocks"), (2.0, "Frozen")])
+def test_either_preconditioner_reaches_ipopts_optimum(monkeypatch, power_sigma, guide):
+    used, real = [], batched.gauss_newton_step
+    monkeypatch.setattr(batched, "gauss_newton_step", lambda *a: used.append(a[-1]) or real(*a))
+    monkeypatch.setattr(gauss_newton, "step", None)
+    network, rng = network_of("enwl-1-1"), np.random.default_rng(0)
+    table = pd.concat(
+        truth_of("enwl-1-1", k).readings().assign(time=time) for k, time in enumerate(TIMES)
+    )
+    table["sigma"] = np.where(table.quantity == "vm", 0.1, power_sigma)
+    table["value"] = rng.normal(table.value, table.sigma)
+    series = dsse.Estimator(network).solve(table)
+    assert type(used[-1]).__name__ == guide
+    check(series, table, network)
+
+
 @pytest.mark.parametrize("name", ["mesh", "transformers", "four_wire", "ieee123", "enwl-1-1"])
 def test_rwlav_equals_ipopt(name):
     table = day(name)
@@ -99,7 +115,7 @@ def test_every_table_is_the_single_estimates():
 def test_auto_falls_back_to_ipopt(monkeypatch, ieee13, readings):
     assert dsse.Estimator(ieee13).solve(readings).summary["solver"] == "gauss-newton"
     monkeypatch.setattr(gauss_newton, "step", lambda slopes, *_: np.full(slopes.shape[1], np.nan))
-    monkeypatch.setattr(batched, "_TOLERANCE", 0.0)
+    monkeypatch.setattr(batched, "TOLERANCE", 0.0)
     assert dsse.Estimator(ieee13).solve(readings).summary["solver"] == "ipopt"
     assert dsse.Estimator(network_of("mesh")).solve(day()).summary["solvers"] == {"ipopt": 6}
 
