@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from dsse_opt.errors import NetworkError
 from dsse_opt.io.records import Record, is_empty
@@ -56,7 +58,7 @@ def indexed(scenario: Mapping[str, list[dict[str, Any]]]) -> Dataset:
 
 
 def _merged(old: Any, new: Any) -> Any:
-    if isinstance(new, list) and isinstance(old, list):
+    if isinstance(new, list) and isinstance(old, list) and math.isnan(sum(new)):
         return [before if is_empty(now) else now for before, now in zip(old, new, strict=True)]
     return new
 
@@ -89,18 +91,16 @@ def _from_arrays(arrays: Any) -> list[list[dict[str, Any]]]:
     ends = arrays.get("indptr") if isinstance(arrays, Mapping) else None
     arrays = arrays if ends is None else arrays["data"]
     names = arrays if isinstance(arrays, Mapping) else arrays.dtype.names
-    columns = {getattr(name, "value", name): np.asarray(arrays[name]) for name in names}
+    columns = {str(getattr(name, "value", name)): np.asarray(arrays[name]) for name in names}
     shape = min((column.shape for column in columns.values()), key=len)
-    cells: dict[Any, list[Any]] = {}
+    rows: list[dict[str, Any]] = [{} for _ in range(math.prod(shape))]
     for name, column in columns.items():
-        flat = column.reshape(-1, *column.shape[len(shape) :])
+        flat = column.reshape(len(rows), *column.shape[len(shape) :])
         # The least integer of its type stands for an empty one.
-        empty = np.iinfo(flat.dtype).min if flat.dtype.kind == "i" else None
-        cells[name] = [None if value == empty else value for value in flat.tolist()]
-    rows = [
-        _present(dict(zip(cells, values, strict=True)))
-        for values in zip(*cells.values(), strict=True)
-    ]
+        empty = flat == np.iinfo(flat.dtype).min if flat.dtype.kind == "i" else pd.isna(flat)
+        given = np.flatnonzero(~empty.all(axis=tuple(range(1, flat.ndim))))
+        for position, value in zip(given.tolist(), flat[given].tolist(), strict=True):
+            rows[position][name] = value
     if ends is None:
         ends = np.arange(shape[0] + 1) * shape[1] if len(shape) > 1 else [0, len(rows)]
     return [rows[first:last] for first, last in zip(ends[:-1], ends[1:], strict=True)]  # noqa: RUF007

@@ -43,7 +43,8 @@ class Origin:
         balanced = self.balanced
         if balanced is None:
             balanced = not any(kind.startswith("asym") for kind in sensors or dataset)
-        readings = readings_of(dataset, balanced=balanced)
+        readings = readings_of([dataset], balanced=balanced)
+        readings = None if readings is None else readings.drop(columns="time")
         has_angles = readings is not None and readings.quantity.eq("va").any()
         grid = SequenceNetwork(self.name, balanced=balanced)
         for node in records(dataset, "node"):
@@ -100,15 +101,13 @@ class Origin:
 
         datasets = (updated(self.dataset, changes) for changes in scenarios(update))
         for _, run in groupby(enumerate(datasets), wiring):
-            network, tables = None, []
-            for time, dataset in run:
-                network = network or self.network(dataset)
-                table = readings_of(dataset, balanced=network._balanced is not None)
-                if table is None:
-                    raise NetworkError(f"scenario {time} has no sensors")
-                tables.append(table.assign(time=time))
-            assert network is not None
-            yield network, pd.concat(tables)
+            times, alike = zip(*run, strict=True)
+            network = self.network(alike[0])
+            table = readings_of(alike, balanced=network._balanced is not None)
+            unread = set(range(len(times))) - set(() if table is None else table["time"].unique())
+            if table is None or unread:
+                raise NetworkError(f"scenario {times[min(unread)]} has no sensors")
+            yield network, table.assign(time=table["time"] + times[0])
 
 
 def from_pgm(
