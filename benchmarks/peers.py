@@ -19,7 +19,7 @@ from common import FEEDERS, data_folder, process, table
 # Volts and kW. With the paper's, the powers weigh far more than the voltages. Newton-Raphson
 # converges on every snapshot only when it is the other way round.
 SIGMAS = {"paper": (1.15 / 3, 0.01 / 3), "peer's": (0.1, 0.5)}
-TOLERANCE, REPEATS = 1e-8, 3
+TOLERANCE, REPEATS = 1e-8, 5
 
 
 def best_of(function):

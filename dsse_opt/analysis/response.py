@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from dsse_opt.analysis.compressed import Compressed, compressed, stretches
 from dsse_opt.analysis.system import System
 from dsse_opt.errors import InputError, NetworkError
 from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse, selection
@@ -74,7 +75,10 @@ class Meters:
         is_input = (count == 0) | ((count == 1) & (first >= 0))
         computed, index = _distinct(rows[np.flatnonzero(~is_input)])
         self._base, self._matrix = response.of(computed)
-        self._single = self._matrix.astype(np.complex64)
+        self._circuit, self._leading = (
+            response.system.circuit,
+            computed.indices[computed.indptr[:-1]],
+        )
         source, factor = np.where(count > 0, first, 0), np.ones(len(count), complex)
         source[~is_input], factor[is_input] = inputs + index, rows.sum(axis=1)[is_input]
         self._phasor, self._current = np.split(source, 2)
@@ -103,6 +107,12 @@ class Meters:
     def dense(self) -> Complexes:
         """The inputs themselves, and then what is computed from them."""
         return np.vstack([np.eye(self._matrix.shape[1]), self._matrix])
+
+    @cached_property
+    def _single(self) -> Compressed | Complexes:
+        stretch, groups = stretches(self._circuit), np.full(self._matrix.shape[1], -1)
+        groups[: self.legs] = stretch[len(stretch) - self.legs :]
+        return compressed(self._matrix, stretch[self._leading], groups)
 
     def _summed(self, sites: Floats) -> Floats:
         return sites if self._one_site else (self.function.sum @ sites).astype(sites.dtype)
@@ -133,7 +143,7 @@ class Slopes:
 
     def transposed_times(self, weights: Floats) -> Complexes:
         """The gradient of `Σ weights * probes`, with real and imaginary parts as one number."""
-        meters, inputs = self._meters, self._matrix.shape[1]
+        meters, inputs = self._meters, self._meters._matrix.shape[1]
         sites = weights if meters._one_site else weights[meters.function.owners]
         pulls = sum(
             gather @ np.ascontiguousarray(part).view(weights.dtype)
@@ -143,7 +153,7 @@ class Slopes:
                 strict=True,
             )
         )
-        pulls = np.asarray(pulls).view(self._matrix.dtype)
+        pulls = np.asarray(pulls).view(self._by_phasor.dtype)
         gradient = np.conj(pulls[:inputs] + self._matrix.T @ pulls[inputs:])
         gradient.imag[meters.legs :] = 0
         return gradient

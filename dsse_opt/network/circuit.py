@@ -151,6 +151,11 @@ class Circuit:
 
         def solve(right: Complexes) -> Complexes:
             state = factors.solve(right)
+            if right.ndim > 1:  # the columns' sum tells cheaply whether refining them would matter
+                total = state.sum(axis=1)
+                error = factors.solve(right.sum(axis=1) - matrix @ total)
+                if np.abs(error).max() < 1e-14 * np.abs(total).max():
+                    return state
             return state + factors.solve(right - matrix @ state)
 
         return solve

@@ -11,7 +11,7 @@ from dsse_opt.analysis.response import Meters, Response, Slopes
 from dsse_opt.analysis.system import System
 from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.network.arrays import Complexes, Floats, Ints
-from dsse_opt.series.conjugate import TOLERANCE, gauss_newton_step
+from dsse_opt.series.conjugate import MAX_PRODUCTS, TOLERANCE, gauss_newton_step
 from dsse_opt.series.preconditioners import Blocks, Frozen, Guide
 from dsse_opt.solvers.threads import one_thread
 
@@ -69,14 +69,16 @@ class Batched:
         errors, slopes = self._errors(inputs, sample)
         typical = self._errors(inputs.mean(axis=1, keepdims=True), sample[:1])[1].matrix()
 
-        def products(guide: Guide) -> float:
-            return float(gauss_newton_step(slopes, errors, sample.weight.T, guide).products.mean())
+        def products(guide: Guide, patience: int = MAX_PRODUCTS) -> float:
+            step = gauss_newton_step(slopes, errors, sample.weight.T, guide, patience)
+            return float(step.products.mean())
 
         blocks = Blocks(typical, self._legs)
-        if (work := products(blocks)) > _EASY:
+        if (work := products(blocks, 2 * _EASY)) > _EASY:
             with suppress(LinAlgError):
                 frozen = Frozen(typical, self._legs, sample.weight)
-                if products(frozen) * _FROZEN_COST < work:
+                cost = products(frozen) * _FROZEN_COST
+                if cost < work or cost < products(blocks):
                     return frozen
         return blocks
 
@@ -90,7 +92,7 @@ class Batched:
             inputs[:, todo] += step.change
             done = step.is_exact & (step.size < TOLERANCE**2)
             if done.any():
-                fitted[:, todo] = errors + now.weight.T * slopes.times(step.change)
+                fitted[:, todo] = errors + now.weight.T * slopes.rough().times(step.change)
                 iterations[todo[done]] = iteration
             left = np.flatnonzero(~done & np.isfinite(step.size))
             if not len(left):

@@ -11,7 +11,7 @@ from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.series.preconditioners import Guide
 
 TOLERANCE = 1e-4  # a step of fewer sigmas than this is the last
-_MAX_PRODUCTS = 150
+MAX_PRODUCTS = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,28 +24,30 @@ class Step:
 
     @property
     def is_exact(self) -> Bools:
-        return self.products < _MAX_PRODUCTS
+        return self.products < MAX_PRODUCTS
 
 
-def gauss_newton_step(slopes: Slopes, errors: Floats, weight: Floats, guide: Guide) -> Step:
+def gauss_newton_step(
+    slopes: Slopes, errors: Floats, weight: Floats, guide: Guide, patience: int = MAX_PRODUCTS
+) -> Step:
     """Solve `Hᵀ W H change = -Hᵀ W misfit` for each column, to a hundredth.
 
     Only the right side needs double precision.
     """
     pull = -slopes.transposed_times(errors * weight).astype(np.complex64)
     count, squared = pull.shape[1], np.ascontiguousarray(weight) ** 2
+    negligible = 0.1 * TOLERANCE**2 / guide.doubt(squared)
     eased, slopes, squared = guide.at(squared), slopes.rough(), squared.astype(np.float32)
     step = Step(np.zeros_like(pull), np.zeros(count), np.zeros(count, np.intp))
     todo: Ints = np.arange(count)
     change, direction = np.zeros_like(pull), eased(pull)
     energy, active = _dot(pull, direction), np.ones(count, bool)
-    for _ in range(_MAX_PRODUCTS):
-        # A preconditioner can misjudge a direction by about the number of readings.
-        active &= energy > 1e-5 * np.maximum(step.size[todo], TOLERANCE**2)
+    for _ in range(patience):
+        active &= energy > np.maximum(1e-5 * step.size, negligible)[todo]
         step.size[todo[~(np.isfinite(energy) & (energy >= 0))]] = np.nan
         if not active.any():
             break
-        if 2 * active.sum() <= len(todo):  # a few hard snapshots must not hold up the rest
+        if active.mean() <= 0.8:  # a few hard snapshots must not hold up the rest
             step.change[:, todo], left = change, np.flatnonzero(active)
             todo, active, energy = todo[left], active[left], energy[left]
             change, pull, direction = (v.take(left, axis=1) for v in (change, pull, direction))

@@ -13,6 +13,8 @@ from scipy.linalg import LinAlgError, blas, lapack
 
 from dsse_opt.network.arrays import Complexes, Floats, Ints
 
+_MOST_DOUBT = 1e4  # above the number of readings, which is what the blocks can be off by
+
 
 class Blocks:
     """The gain's diagonal block for each input, with each snapshot's own weights.
@@ -23,6 +25,10 @@ class Blocks:
     def __init__(self, jacobian: Complexes, legs: int) -> None:
         self._squares = np.abs(jacobian.T) ** 2 / 2, np.conj(jacobian.T) ** 2 / 2
         self._legs = legs
+
+    def doubt(self, squared: Floats) -> Floats:
+        """By what factor each snapshot's squared step may be underrated."""
+        return np.full(squared.shape[1], _MOST_DOUBT)
 
     def at(self, squared: Floats) -> _InverseBlocks:
         # A block takes z to a z + b conj(z). The EMF's inputs are real, and have only a.
@@ -52,13 +58,19 @@ class Frozen:
 
     def __init__(self, jacobian: Complexes, legs: int, weights: Floats) -> None:
         rows = np.hstack([jacobian.real, -jacobian.imag[:, :legs]])
-        rows *= np.ma.median(np.ma.masked_equal(weights, 0), axis=0).filled(0)[:, None]
+        typical = np.ma.median(np.ma.masked_equal(weights, 0), axis=0).filled(0)[:, None]
+        self._squared = typical**2
+        rows *= typical
         factor, failed = lapack.dpotrf(blas.dsyrk(1.0, rows.T), overwrite_a=True)
         if failed:
             raise LinAlgError("the gain is singular")
         upper = lapack.dpotri(factor, overwrite_c=True)[0].astype(np.float32)
         upper[np.diag_indices_from(upper)] *= 1 + 1e-6  # so that rounding leaves it definite
         self._inverse, self._legs = np.ascontiguousarray(upper + np.triu(upper, 1).T), legs
+
+    def doubt(self, squared: Floats) -> Floats:
+        """A snapshot's gain is below this one by no more than its weights are."""
+        return np.fmin(10 * np.fmax.reduce(self._squared / squared), _MOST_DOUBT)
 
     def at(self, squared: Floats) -> Frozen:
         return self

@@ -6,6 +6,8 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt import streaming
+from dsse_opt.analysis import response
+from dsse_opt.analysis.compressed import Compressed
 from dsse_opt.cli import main
 from dsse_opt.io import tables
 from dsse_opt.series import batched, compiled
@@ -64,9 +66,21 @@ def test_either_preconditioner_reaches_ipopts_optimum(monkeypatch, power_sigma, 
     )
     table["sigma"] = np.where(table.quantity == "vm", 0.1, power_sigma)
     table["value"] = rng.normal(table.value, table.sigma)
+    table.loc[table.time == TIMES[1], "sigma"] *= 30  # far from the frozen weights
+    table.loc[(table.time == TIMES[2]) & (table.index == 4), "value"] = np.nan
     series = dsse.Estimator(network).solve(table)
     assert type(used[-1]).__name__ == guide
     check(series, table, network)
+
+
+def test_a_large_feeder_is_compressed_and_reaches_ipopts_optimum(monkeypatch):
+    made, real = [], response.compressed
+    monkeypatch.setattr(response, "compressed", lambda *a: made.append(real(*a)) or made[-1])
+    monkeypatch.setattr(gauss_newton, "step", None)
+    network = dsse.cases.lv_feeder(400)
+    table = pd.concat(dsse.simulate(network, seed=k).readings.assign(time=k) for k in range(2))
+    check(dsse.Estimator(network).solve(table), table, network)
+    assert isinstance(made[0], Compressed)
 
 
 @pytest.mark.parametrize("name", ["mesh", "transformers", "four_wire", "ieee123", "enwl-1-1"])
