@@ -75,10 +75,8 @@ class Meters:
         is_input = (count == 0) | ((count == 1) & (first >= 0))
         computed, index = _distinct(rows[np.flatnonzero(~is_input)])
         self._base, self._matrix = response.of(computed)
-        self._circuit, self._leading = (
-            response.system.circuit,
-            computed.indices[computed.indptr[:-1]],
-        )
+        self._circuit = response.system.circuit
+        self._leading = computed.indices[computed.indptr[:-1]]  # each row's first entry of a state
         source, factor = np.where(count > 0, first, 0), np.ones(len(count), complex)
         source[~is_input], factor[is_input] = inputs + index, rows.sum(axis=1)[is_input]
         self._phasor, self._current = np.split(source, 2)
@@ -143,7 +141,7 @@ class Slopes:
 
     def transposed_times(self, weights: Floats) -> Complexes:
         """The gradient of `Σ weights * probes`, with real and imaginary parts as one number."""
-        meters, inputs = self._meters, self._meters._matrix.shape[1]
+        meters, inputs = self._meters, self._matrix.shape[1]
         sites = weights if meters._one_site else weights[meters.function.owners]
         pulls = sum(
             gather @ np.ascontiguousarray(part).view(weights.dtype)

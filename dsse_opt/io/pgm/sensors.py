@@ -30,7 +30,7 @@ def readings_of(datasets: Sequence[Dataset], *, balanced: bool) -> pd.DataFrame 
     kinds = {key: kind for kind, rows in datasets[0].items() for key in rows}
     channels, values, sigmas = [], [], []
     for kind in SENSORS:
-        symmetric = kind.startswith("sym")
+        width = 1 if kind.startswith("sym") else 3
         for key, attributes in datasets[0].get(kind, {}).items():
             sensor = Record(f"{kind}.{key}", attributes)
             target = sensor("measured_object")
@@ -41,8 +41,8 @@ def readings_of(datasets: Sequence[Dataset], *, balanced: bool) -> pd.DataFrame 
             element = f"{'bus' if kinds[target] == 'node' else kinds[target]}.{target}"
             side = _SIDES.get(sensor("measured_terminal_type", None), "")
             history = [dataset[kind][key] for dataset in datasets]
-            for quantity, *numbers, unit in _read(sensor, history, 1 if symmetric else 3):
-                phases, value, sigma = _by_phase(quantity, numbers[0], numbers[1], balanced)
+            for quantity, value, sigma, unit in _read(sensor, history, width):
+                phases, value, sigma = _by_phase(quantity, value, sigma, balanced)
                 channels += [(element, quantity, phase, side, unit, key) for phase in phases]
                 values.append(value)
                 sigmas.append(sigma)
