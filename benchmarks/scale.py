@@ -9,7 +9,7 @@ import pandas as pd
 from common import FEEDERS, data_folder, process, table
 
 import dsse_opt as dsse
-from dsse_opt.analysis.assessment import Assessment, linearized
+from dsse_opt.diagnostics.assessment import Assessment, linearized
 from dsse_opt.formulations.shortcut import System
 
 OPENDSS = """import sys, opendssdirect as dss

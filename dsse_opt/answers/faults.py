@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsse_opt.analysis.linear import Linearization
 from dsse_opt.answers.leftover import Leftover
+from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.network.arrays import Bools, Floats, Ints
 
 _SURE = 30.0  # of chi-square: one chance in twenty million

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.analysis.assessment import linearized
 from dsse_opt.answers import verdicts
 from dsse_opt.answers.faults import Fault, Sample, Search
 from dsse_opt.answers.watch import Piece
+from dsse_opt.diagnostics.assessment import linearized
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.layout import Layout, lay_out

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsse_opt.analysis.linear import Linearization
+from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.network.arrays import Bools, Floats
 
 _CHECKED = 1e-7  # the redundancy from which a residual says anything

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsse_opt.analysis.assessment import Assessment, linearized
-from dsse_opt.analysis.bad_data import is_critical
-from dsse_opt.analysis.uncertainty import size_sigmas
 from dsse_opt.answers.energy import Meters
+from dsse_opt.diagnostics.assessment import Assessment, linearized
+from dsse_opt.diagnostics.bad_data import is_critical
+from dsse_opt.diagnostics.uncertainty import size_sigmas
 from dsse_opt.measurements.block import Block, channel_keys
 from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.measurements.probes import DeadBusError, Locator

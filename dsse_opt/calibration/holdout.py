@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dsse_opt.analysis.bad_data import CHI_SQUARE_LEVEL
+from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL
 from dsse_opt.errors import MeasurementError
 from dsse_opt.estimation.evidence import Fitting
 from dsse_opt.measurements.archive import Archive

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from dsse_opt.analysis.own_model import Own, Parts, linearized_own, positions
+from dsse_opt.diagnostics.own_model import Own, Parts, linearized_own, positions
 from dsse_opt.formulations import is_stock
 from dsse_opt.formulations.base import Formulation
 from dsse_opt.formulations.shortcut import System

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsse_opt.analysis.hints import hint_after_failure
+from dsse_opt.diagnostics.hints import hint_after_failure
 from dsse_opt.errors import SolveError
 from dsse_opt.estimation.method import each_alone
 from dsse_opt.estimation.optimum import best_of_starts, in_doubt

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import linalg
 
-from dsse_opt.analysis.linear import CRITICAL, at_optimum
+from dsse_opt.diagnostics.linear import CRITICAL, at_optimum
 from dsse_opt.errors import SolveError
 from dsse_opt.formulations.shortcut import Shortcut, System
 from dsse_opt.formulations.starts import Starts

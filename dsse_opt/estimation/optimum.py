@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsse_opt.analysis.assessment import HOPELESS_FIT
-from dsse_opt.analysis.hints import hints
+from dsse_opt.diagnostics.assessment import HOPELESS_FIT
+from dsse_opt.diagnostics.hints import hints
 from dsse_opt.errors import SolveError
 from dsse_opt.estimation.task import Task
 from dsse_opt.network.arrays import Bools

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from dsse_opt.analysis.placement import Placement
+from dsse_opt.diagnostics.placement import Placement
 from dsse_opt.errors import InputError, warn
 from dsse_opt.io.tables import read_table
 from dsse_opt.measurements import table as tables

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from dsse_opt.analysis.bad_data import critical_value
+from dsse_opt.diagnostics.bad_data import critical_value
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.unknowns.correction import Correction
 

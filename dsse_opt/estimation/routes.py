@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dsse_opt.analysis.linear import Linearization, at_optimum
-from dsse_opt.analysis.own_model import Own, positions
 from dsse_opt.criteria import RWLAV, RWLS, WLAV, WLS, Huber
+from dsse_opt.diagnostics.linear import Linearization, at_optimum
+from dsse_opt.diagnostics.own_model import Own, positions
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.estimation.problem import Program
 from dsse_opt.estimation.task import Task

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dsse_opt.analysis.assessment import Assessment, linearized
-from dsse_opt.analysis.linear import Linearization
-from dsse_opt.analysis.own_model import Own
 from dsse_opt.criteria import CRITERIA, MLE, RWLS, WLS, Criterion
 from dsse_opt.criteria.objective import criteria_of
+from dsse_opt.diagnostics.assessment import Assessment, linearized
+from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.own_model import Own
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.formulations.base import refusal
 from dsse_opt.formulations.shortcut import System

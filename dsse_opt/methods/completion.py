@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dsse_opt.analysis.assessment import linearized
+from dsse_opt.diagnostics.assessment import linearized
 from dsse_opt.errors import InputError, SolveError, optional
 from dsse_opt.estimation.method import OneByOne
 from dsse_opt.estimation.settings import Settings

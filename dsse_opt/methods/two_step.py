@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from dsse_opt.analysis.linear import Linearization
+from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.errors import SolveError
 from dsse_opt.estimation.method import OneByOne
 from dsse_opt.estimation.pseudo import Pseudo, expected

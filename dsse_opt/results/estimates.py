@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt._version import __version__
-from dsse_opt.analysis.assessment import Assessment, linearized
+from dsse_opt.diagnostics.assessment import Assessment, linearized
 from dsse_opt.errors import DsseError
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.observations import MeterChanges

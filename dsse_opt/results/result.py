@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from dsse_opt.analysis.hints import hints
-from dsse_opt.analysis.islands import described, islands
 from dsse_opt.answers.answers import checked_limits
+from dsse_opt.diagnostics.hints import hints
+from dsse_opt.diagnostics.islands import described, islands
 from dsse_opt.errors import warn
 from dsse_opt.io.output import TableWriter, staged, write_json, write_page
 from dsse_opt.network.state import State

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.analysis.assessment import HOPELESS_FIT
-from dsse_opt.analysis.bad_data import CHI_SQUARE_LEVEL, MANY_TIMES
 from dsse_opt.answers.answers import ANSWERS, LIMITS_PU, Answers, Gathering, checked_limits
+from dsse_opt.diagnostics.assessment import HOPELESS_FIT
+from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, MANY_TIMES
 from dsse_opt.errors import InputError, SolveError, listing, warn
 from dsse_opt.io.output import TableWriter, staged, write_json, write_page
 from dsse_opt.report.series import page

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dsse_opt.analysis import uncertainty
-from dsse_opt.analysis.bad_data import CHI_SQUARE_LEVEL, Verdict, judge, misfit, p_values
-from dsse_opt.analysis.linear import Linearization
+from dsse_opt.diagnostics import uncertainty
+from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, Verdict, judge, misfit, p_values
+from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.errors import listing
 from dsse_opt.formulations.shortcut import Shortcut, System
 from dsse_opt.measurements.observations import Observations, Snapshot

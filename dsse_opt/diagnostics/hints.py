@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.analysis.assessment import Assessment, linearized
-from dsse_opt.analysis.blunders import Blunder, candidates
-from dsse_opt.analysis.linear import CRITICAL
+from dsse_opt.diagnostics.assessment import Assessment, linearized
+from dsse_opt.diagnostics.blunders import Blunder, candidates
+from dsse_opt.diagnostics.linear import CRITICAL
 from dsse_opt.errors import DsseError, SolveError, listing
 from dsse_opt.formulations.shortcut import Shortcut, System
 from dsse_opt.formulations.starts import Starts

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from dsse_opt.analysis.assessment import Assessment
-from dsse_opt.analysis.linear import Linearization
+from dsse_opt.diagnostics.assessment import Assessment
+from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.network.arrays import Floats, Ints, Sparse, scaled
 from dsse_opt.solvers.elimination import DAMPING
 from dsse_opt.solvers.model import Model

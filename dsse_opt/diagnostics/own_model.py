@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from dsse_opt.analysis.linear import Linearization
+from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints, Sparse, row_peaks, selection

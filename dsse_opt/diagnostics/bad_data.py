@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dsse_opt.analysis.linear import CRITICAL, Linearization
+from dsse_opt.diagnostics.linear import CRITICAL, Linearization
 from dsse_opt.network.arrays import Bools, Floats, Ints
 
 CHI_SQUARE_LEVEL = 0.05

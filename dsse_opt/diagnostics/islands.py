@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsse_opt.analysis.assessment import Assessment
+from dsse_opt.diagnostics.assessment import Assessment
 from dsse_opt.errors import listing
 from dsse_opt.network.arrays import components
 
