@@ -28,6 +28,7 @@ from dsse_opt.network.elements import (
     wye_legs,
 )
 from dsse_opt.network.grid import Grid
+from dsse_opt.network.nameplate import Core, Nameplate
 from dsse_opt.network.network import Network
 
 _EXPONENTS = {"power": 0.0, "current": 1.0, "impedance": 2.0}
@@ -150,7 +151,11 @@ class NetworkBuilder:
         law = multiport.coupled_law(series * incidence.T @ incidence, phases + 1)
         rated_v = tuple(winding_ratings(rating, phases) for rating in kv)
         rating = Rating(tuple(winding_amps(kva, side, phases) for side in kv))
-        return self._add(Branch(name, tuple(terminals), law, rated_v, tap=tap, rating=rating))
+        core = Core.across(np.hstack([0 * coils[0], coils[1] / tap]), kva * 1e3 / phases)
+        plate = Nameplate(float(np.hypot(r_percent, x_percent)), core)
+        return self._add(
+            Branch(name, tuple(terminals), law, rated_v, tap=tap, rating=rating, nameplate=plate)
+        )
 
     def capacitor(
         self, name: str, at: str, *, kvar: float, kv: float, connection: str = "wye"

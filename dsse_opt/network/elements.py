@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from dsse_opt.network.arrays import Complexes, Floats
+from dsse_opt.network.nameplate import Nameplate
 
 GROUND = 0
 NEUTRAL = 4
@@ -64,7 +65,8 @@ class Branch:
 
     `rated_v` holds, for each side of a transformer, the line-to-neutral voltages that its
     rating may stand for. It is empty where the element does not change the voltage level.
-    A switch has a `closed_law`, whatever its state. `code` is a line's cable type.
+    A switch has a `closed_law`, whatever its state. `code` is a line's cable type. Only a
+    transformer has a `nameplate`.
     """
 
     name: str
@@ -77,6 +79,7 @@ class Branch:
     tap: float = 1.0  # the ratio of the `tapped_side`, as the file counts it
     closed_law: Multiport | None = None
     rating: Rating | None = None
+    nameplate: Nameplate | None = None
 
     @property
     def has_ratio(self) -> bool:
@@ -89,18 +92,62 @@ class Branch:
         """From 0: the second of two windings, or the first of more, which they all follow."""
         return int(len(self.terminals) == 2)
 
+    @property
+    def is_plain_line(self) -> bool:
+        """Whether it is a line between two buses, with an ordinary impedance in every conductor.
+
+        A switch is not. Nor is a line with an open conductor, or with no zero-sequence path.
+        """
+        if not self.name.startswith("line.") or self.closed_law or self.rated_v:
+            return False
+        (start, end), incidence = self.terminals, self.law.incidence
+        is_closed = len(incidence) == len(start.nodes) and incidence[0, 0] == 1
+        return bool(is_closed) and start.bus != end.bus
+
+    @property
+    def is_three_phase_line(self) -> bool:
+        """Whether it is a plain line with three phase conductors and no neutral."""
+        nodes = [node for terminal in self.terminals for node in terminal.nodes]
+        return self.is_plain_line and len(nodes) == 2 * 3 and {GROUND, NEUTRAL}.isdisjoint(nodes)
+
     def longer(self, factor: float) -> Branch:
-        shunt = self.law.shunt_s * (1 if self.rated_v else factor)
-        law = Multiport(self.law.incidence, self.law.impedance_ohm * factor, shunt)
-        metres = self.length_m and self.length_m * factor
-        return replace(self, law=law, length_m=metres, length=self.length * factor)
+        """A line with its length times this, or a transformer with its leakage impedance so."""
+        shunt, plate = self.law.shunt_s * (1 if self.rated_v else factor), self.nameplate
+        if plate and plate.leakage_s is not None:
+            shunt = shunt + plate.leakage_s * (1 / factor - 1)
+        return replace(
+            self,
+            law=Multiport(self.law.incidence, self.law.impedance_ohm * factor, shunt),
+            length_m=self.length_m and self.length_m * factor,
+            length=self.length * factor,
+            nameplate=plate and plate.with_impedance_times(factor),
+        )
 
     def tapped(self, factor: float) -> Branch:
         """With the ratio of the `tapped_side` times this."""
         sides = np.repeat(range(len(self.terminals)), [len(t.nodes) for t in self.terminals])
         turn, old = np.where(sides == self.tapped_side, 1 / factor, 1), self.law
-        law = Multiport(old.incidence * turn, old.impedance_ohm, old.shunt_s * np.outer(turn, turn))
-        return replace(self, law=law, tap=self.tap * factor)
+        scale, plate = np.outer(turn, turn), self.nameplate
+        shunt = old.shunt_s * scale
+        if plate and plate.earthing_s is not None:
+            shunt = shunt + plate.earthing_s * (1 - scale)
+        law = Multiport(old.incidence * turn, old.impedance_ohm, shunt)
+        return replace(
+            self, law=law, tap=self.tap * factor, nameplate=plate and plate.tapped(scale)
+        )
+
+    def with_core_plus(self, magnetising_percent: float, no_load_loss_percent: float) -> Branch:
+        """A transformer whose core draws this much more, in percent of its rated power."""
+        plate = self.nameplate
+        assert plate is not None and plate.core is not None
+        added_s = plate.core.admittance_s(magnetising_percent, no_load_loss_percent)
+        core = replace(
+            plate.core,
+            magnetising_percent=plate.core.magnetising_percent + magnetising_percent,
+            no_load_loss_percent=plate.core.no_load_loss_percent + no_load_loss_percent,
+        )
+        law = replace(self.law, shunt_s=self.law.shunt_s + added_s)
+        return replace(self, law=law, nameplate=replace(plate, core=core))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -31,6 +31,7 @@ class Grid:
     base_va: float | None = None  # the power base, where it must be another network's
     # For a network with one conductor that stands for three: each bus's phase shift in degrees.
     balanced: tuple[float, ...] | None = None
+    frequency_hz: float | None = None  # that OpenDSS solved it at, for a script of edits
 
     @cached_property
     def elements(self) -> dict[str, Element]:

@@ -23,6 +23,11 @@ def shunt_law(admittance_s: Complexes) -> Multiport:
     return Multiport(np.zeros((0, len(admittance_s))), np.zeros((0, 0), complex), admittance_s)
 
 
+def series_admittance(law: Multiport) -> Complexes:
+    """The admittance matrix of a law without its shunt."""
+    return law.incidence.T @ np.linalg.solve(law.impedance_ohm, law.incidence)
+
+
 @lru_cache(maxsize=64)
 def through(conductors: int) -> Floats:
     """The incidence of conductors that run from one terminal straight to the other."""

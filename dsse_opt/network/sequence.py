@@ -25,11 +25,27 @@ from dsse_opt.network.elements import (
     wye_legs,
 )
 from dsse_opt.network.grid import Grid
+from dsse_opt.network.nameplate import Core, Nameplate, unless_negligible
 from dsse_opt.network.network import Network
 
 _ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 _TURN = np.outer(_ROTATION, _ROTATION.conj()) / 3
 IDEAL = 1e-10 * (1 + 1j)  # ohm for each kV², for a switch or an infinite bus
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransformerRating:
+    """What a transformer's record says beyond its sections. Percentages are of `va`.
+
+    `second_v` is the second winding's line-to-line voltage at its tap. `no_load_current_percent`
+    is the whole current with no load, of which the loss is the active part.
+    """
+
+    va: float
+    second_v: float
+    impedance_percent: float
+    no_load_current_percent: float
+    no_load_loss_percent: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +56,7 @@ class Section:
     goes: `through`, from the `first` or the `second` side to ground, or `nowhere`. `z1_back` is the
     impedance that the second side sees, if that is another. `phases` holds the series impedance
     and each end's admittance phase by phase, for a line that its sequences do not describe.
+    The first section of a transformer has its `rating`.
     """
 
     z1: complex
@@ -51,6 +68,7 @@ class Section:
     shift_deg: float = 0.0
     z1_back: complex | None = None
     phases: tuple[Complexes, Complexes] | None = None
+    rating: TransformerRating | None = None
 
 
 class SequenceNetwork:
@@ -133,15 +151,7 @@ class SequenceNetwork:
         size, laws = len(self._nodes), [self._law(name, leg) for leg in legs]
         law = laws[0]
         if len(legs) > 1 or not all(closed):
-            admittance = np.zeros(((len(buses) + (len(legs) > 1)) * size,) * 2, complex)
-            for side, own in enumerate(laws):
-                at = np.r_[side * size : (side + 1) * size, -size:0]
-                stiff = own.incidence.T @ np.linalg.solve(own.impedance_ohm, own.incidence)
-                admittance[np.ix_(at, at)] += stiff + own.shunt_s
-            outer = _eliminated(
-                admittance, np.repeat([*closed, False][: len(admittance) // size], size)
-            )
-            outer = outer[: len(buses) * size, : len(buses) * size]
+            outer = self._joined(laws, closed)
             law = (
                 multiport.coupled_law(outer, size)
                 if sum(closed) > 1
@@ -157,9 +167,49 @@ class SequenceNetwork:
         closed_law = laws[0] if is_line and is_switch else None
         limits = tuple(float(own) if 0 < own < math.inf else math.nan for own in amps)
         rating = None if all(map(math.isnan, limits)) else Rating(limits)
-        self._branches.append(
-            Branch(name, terminals, law, rated_v, length_m, closed_law=closed_law, rating=rating)
+        branch = Branch(
+            name, terminals, law, rated_v, length_m, closed_law=closed_law, rating=rating
         )
+        if rated_v and legs[0].rating:
+            branch = replace(branch, nameplate=self._nameplate(legs, laws, closed, law))
+        self._branches.append(branch)
+
+    def _joined(self, laws: Sequence[Multiport], closed: Sequence[bool]) -> Complexes:
+        """The admittance between the buses, with the star point and any open side eliminated."""
+        size, sides = len(self._nodes), len(closed)
+        admittance = np.zeros(((sides + (len(laws) > 1)) * size,) * 2, complex)
+        for side, own in enumerate(laws):
+            at = np.r_[side * size : (side + 1) * size, -size:0]
+            admittance[np.ix_(at, at)] += multiport.series_admittance(own) + own.shunt_s
+        kept = np.repeat([*closed, False][: len(admittance) // size], size)
+        return _eliminated(admittance, kept)[: sides * size, : sides * size]
+
+    def _nameplate(
+        self,
+        legs: Sequence[Section],
+        laws: Sequence[Multiport],
+        closed: Sequence[bool],
+        whole: Multiport,
+    ) -> Nameplate:
+        """Of a transformer whose sections have these `laws`, and together the law `whole`."""
+        rating, size, leakage_s = legs[0].rating, len(self._nodes), None
+        assert rating is not None
+        if len(legs) > 1 and sum(closed) > 1:
+            bare = [replace(own, shunt_s=0 * own.shunt_s) for own in laws]
+            all_leakage_s = self._joined(bare, closed)
+            in_shunt_s = all_leakage_s - multiport.series_admittance(whole)
+            leakage_s = unless_negligible(in_shunt_s, all_leakage_s)
+        if not all(closed):
+            return Nameplate(rating.impedance_percent, leakage_s=leakage_s)
+        # A winding that passes no zero sequence does not magnetise its core with it either.
+        own_leg, own_end = (legs[1], "first") if len(legs) > 1 else (legs[0], "second")
+        is_earthed = self.balanced or own_leg.zero in ("through", own_end)
+        coils = np.zeros((size, len(closed) * size))
+        coils[:, size : 2 * size] = self._identity - (0 if is_earthed else 1 / size)
+        loss = rating.no_load_loss_percent
+        magnetising = math.sqrt(max(rating.no_load_current_percent**2 - loss**2, 0))
+        core = Core.across(coils * 3**0.5 / rating.second_v, rating.va / 3, magnetising, loss)
+        return Nameplate(rating.impedance_percent, core, leakage_s)
 
     def _matrix(self, name: str, zero: complex, positive: complex, negative: complex) -> Complexes:
         if not self.balanced and cmath.isnan(zero):

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from dsse_opt.network.elements import Branch
+from dsse_opt.network.multiport import series_admittance
 
 Lags: TypeAlias = dict[int, float]  # the degrees by which each closed side of a branch lags
 
@@ -56,9 +57,12 @@ def turned(branch: Branch, lags: Lags, angles: dict[str, float]) -> Branch:
     if max(map(abs, left)) < 1e-9:
         return branch
     law, turn = branch.law, np.exp(1j * np.radians(left))
-    stiff = law.incidence.T @ np.linalg.solve(law.impedance_ohm, law.incidence)
+    stiff = series_admittance(law)
     shunt = (stiff + law.shunt_s) * np.outer(turn.conj(), turn) - stiff
-    return replace(branch, law=replace(law, shunt_s=shunt))
+    if plate := branch.nameplate:  # the shunt now holds a part of the leakage admittance
+        leakage_s = stiff if plate.leakage_s is None else stiff + plate.leakage_s
+        plate = replace(plate, leakage_s=leakage_s * np.outer(turn.conj(), turn) - stiff)
+    return replace(branch, law=replace(law, shunt_s=shunt), nameplate=plate)
 
 
 def _wrapped(degrees: float) -> float:

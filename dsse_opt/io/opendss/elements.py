@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsse_opt.errors import NetworkError, warn
-from dsse_opt.io.opendss import ratings
+from dsse_opt.io.opendss import nameplates, ratings
 from dsse_opt.io.opendss.loads import OpenDSSLoadModel
 from dsse_opt.network import multiport
 from dsse_opt.network.arrays import Complexes
@@ -90,7 +90,7 @@ class Converter:
         return self._engine.Properties.Value(name)
 
     def _numbers(self, name: str) -> list[float]:
-        return [float(word) for word in self._property(name).strip("[] ").replace(",", " ").split()]
+        return list(nameplates.numbers(self._engine, name))
 
     def _admittance(self, name: str) -> Complexes:
         values = _complex(self._active.YPrim())
@@ -156,7 +156,8 @@ class Converter:
         rated_v = tuple(winding_ratings(kv, phases) for kv in kvs)
         rating = ratings.of_transformer(self._engine, kvs, self._numbers("kvas"))
         branch = Branch(name, terminals, self._laws[key], rated_v, rating=rating)
-        return replace(branch, tap=taps[branch.tapped_side])
+        plate = nameplates.of_transformer(self._engine, branch, admittance)
+        return replace(branch, tap=taps[branch.tapped_side], nameplate=plate)
 
     def _legs(self, terminal: Terminal, is_delta: bool) -> tuple[tuple[int, int], ...]:
         nodes = terminal.nodes

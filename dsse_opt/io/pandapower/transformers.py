@@ -9,7 +9,7 @@ from dataclasses import replace
 from dsse_opt.errors import NetworkError
 from dsse_opt.io.pandapower.tables import Tables
 from dsse_opt.io.records import Record
-from dsse_opt.network.sequence import Section
+from dsse_opt.network.sequence import Section, TransformerRating
 
 # Where zero-sequence current goes, for each vector group.
 _ZERO = {"ynyn": "through", "dyn": "second", "yzn": "second", "ynd": "first"}
@@ -25,7 +25,11 @@ def two_winding(item: Record, tables: Tables, *, balanced: bool) -> Section:
     near = complex(z1.real * share[0], z1.imag * share[1])
     series, shunts = _leg(tables, near, z1 - near, _magnetising(item, item("sn_mva")) / ohm)
     section = Section(
-        z1=series, y1=shunts, ratio=high / low, shift_deg=item("shift_degree", 0) + lead - lag
+        z1=series,
+        y1=shunts,
+        ratio=high / low,
+        shift_deg=item("shift_degree", 0) + lead - lag,
+        rating=_rating(item, item("sn_mva"), low, item("vk_percent")),
     )
     if balanced:
         return section
@@ -84,7 +88,18 @@ def three_winding(item: Record, tables: Tables, *, balanced: bool) -> list[Secti
         shunts = shunts[0], shunts[1] + core * (usual == "star" and not index)
         shift = turn - (item(f"shift_{side}_degree", 0) if index else 0)
         legs.append(Section(z1=series, y1=shunts, ratio=kv / star, shift_deg=shift))
-    return legs
+    rating = _rating(item, item("sn_hv_mva"), _tapped(item, "mv")[0], item("vk_hv_percent"))
+    return [replace(legs[0], rating=rating), *legs[1:]]
+
+
+def _rating(item: Record, sn_mva: float, second_kv: float, vk_percent: float) -> TransformerRating:
+    return TransformerRating(
+        va=sn_mva * 1e6 * item("parallel", 1),
+        second_v=second_kv * 1e3,
+        impedance_percent=abs(vk_percent),
+        no_load_current_percent=item("i0_percent", 0),
+        no_load_loss_percent=100 * item("pfe_kw", 0) / 1e3 / sn_mva,
+    )
 
 
 def _at_step(item: Record, tables: Tables, sides: list[str]) -> Record:

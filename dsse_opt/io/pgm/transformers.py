@@ -6,14 +6,14 @@ import math
 from dataclasses import replace
 
 from dsse_opt.io.records import Record
-from dsse_opt.network.sequence import Section
+from dsse_opt.network.sequence import Section, TransformerRating
 
 _WYE, _EARTHED_WYE, _DELTA, _ZIGZAG, _EARTHED_ZIGZAG = range(5)
 
 
 def two_winding(item: Record) -> Section:
     volts = _tapped(item, [item("u1"), item("u2")])
-    return _section(
+    section = _section(
         item,
         volts,
         sn=item("sn"),
@@ -22,6 +22,7 @@ def two_winding(item: Record) -> Section:
         earthing=(_earthing(item, "from"), _earthing(item, "to")),
         clock=item("clock"),
     )
+    return replace(section, rating=_rating(item, item("sn"), volts[1], _at_tap(item, "uk")))
 
 
 def three_winding(item: Record) -> list[Section]:
@@ -30,7 +31,7 @@ def three_winding(item: Record) -> list[Section]:
     opposite = [("23", min(sn[1:])), ("13", min(sn[::2])), ("12", min(sn[:2]))]
     uk = [_at_tap(item, f"uk_{pair}") / base for pair, base in opposite]
     pk = [_at_tap(item, f"pk_{pair}") / base**2 for pair, base in opposite]
-    return [
+    legs = [
         _section(
             item if k == 0 else Record(item.name, {"i0": 0, "p0": 0}),
             [volts[k], volts[0]],
@@ -45,6 +46,18 @@ def three_winding(item: Record) -> list[Section]:
         )
         for k in range(3)
     ]
+    rating = _rating(item, sn[0], volts[1], _at_tap(item, "uk_12"))
+    return [replace(legs[0], rating=rating), *legs[1:]]
+
+
+def _rating(item: Record, sn: float, second_v: float, uk: float) -> TransformerRating:
+    return TransformerRating(
+        va=sn,
+        second_v=second_v,
+        impedance_percent=100 * abs(uk),
+        no_load_current_percent=100 * item("i0"),
+        no_load_loss_percent=100 * item("p0") / sn,
+    )
 
 
 def _section(
