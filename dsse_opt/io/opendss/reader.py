@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -37,6 +38,7 @@ def read_opendss(path: Path) -> Network:
             if engine.Circuit.NumNodes() > assembly.MAX_NODES:
                 raise NetworkError(f"it has more than the limit of {assembly.MAX_NODES} nodes")
             _settle(engine, path)
+            _check_frequencies(engine, path)
             network = _network(engine, tuple(dict.fromkeys(script.files)))
             report_dead_buses(network, str(path))
         except (DSSException, NetworkError) as cause:
@@ -82,6 +84,32 @@ def _settle(engine: Any, path: Path) -> None:
         )
 
 
+def _check_frequencies(engine: Any, path: Path) -> None:
+    """OpenDSS takes a source that is at another frequency than the solution as a short circuit.
+
+    That happens unnoticed if the base frequency is set after `new circuit`, which makes the first
+    source. One that the file moved off its own base frequency is a harmonic source, and is meant.
+    """
+    solved_hz, sources = engine.Solution.Frequency(), []
+    for source in engine.Vsources:  # the enabled ones
+        name, own_hz = f"vsource.{source.Name().lower()}", source.Frequency()
+        engine.Circuit.SetActiveElement(name)
+        if math.isclose(own_hz, solved_hz):
+            sources.append(("", False))
+            continue
+        cause = (
+            f"{name} is at {own_hz:g} Hz, but the circuit is solved at {solved_hz:g} Hz, so it "
+            f"gives 0 V. Put `set defaultbasefrequency={solved_hz:g}` before `new circuit`, or "
+            f"give the source `basefreq={solved_hz:g} frequency={solved_hz:g}`"
+        )
+        sources.append((cause, math.isclose(own_hz, float(engine.Properties.Value("basefreq")))))
+    if sources and all(cause for cause, _ in sources):
+        raise NetworkError(f"the network has no voltage on it: {sources[0][0]}")
+    for cause, is_oversight in sources:
+        if is_oversight:
+            warn(f"{path}: {cause}")
+
+
 def _network(engine: Any, files: tuple[Path, ...]) -> Network:
     circuit, converter = engine.Circuit, Converter(engine)
     elements, disabled, seen = [], set(), set()
@@ -110,5 +138,6 @@ def _network(engine: Any, files: tuple[Path, ...]) -> Network:
         frozenset(disabled),
         files,
         is_opendss=True,
+        frequency_hz=engine.Solution.Frequency(),
     )
     return Network(circuit.Name(), grid)
