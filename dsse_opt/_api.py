@@ -43,8 +43,12 @@ from dsse_opt.results.series import Series
 from dsse_opt.unknowns.base import Parameter, Unknowns
 from dsse_opt.unknowns.impedances import Impedances
 from dsse_opt.unknowns.power_gains import PowerGains
+from dsse_opt.unknowns.reactances import Reactances
 from dsse_opt.unknowns.taps import Taps
+from dsse_opt.unknowns.transformer_cores import TransformerCores
+from dsse_opt.unknowns.transformer_impedances import TransformerImpedances
 from dsse_opt.unknowns.voltage_gains import VoltageGains
+from dsse_opt.unknowns.zero_sequence import ZeroSequence
 
 __all__ = [
     "ACP",
@@ -85,6 +89,7 @@ __all__ = [
     "Problem",
     "Pseudo",
     "RandomMeters",
+    "Reactances",
     "Result",
     "Series",
     "Simulation",
@@ -95,11 +100,14 @@ __all__ = [
     "Taps",
     "Term",
     "Tracker",
+    "TransformerCores",
+    "TransformerImpedances",
     "TwoStep",
     "Unknowns",
     "VoltageBounds",
     "VoltageDrop",
     "VoltageGains",
+    "ZeroSequence",
     "calibrate",
     "cases",
     "place_meters",

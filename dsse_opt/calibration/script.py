@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 
 from dsse_opt.errors import InputError
+from dsse_opt.network.arrays import Floats
 from dsse_opt.network.elements import Branch, Terminal
+from dsse_opt.unknowns.base import REACTANCE, ZERO_SEQUENCE
+from dsse_opt.unknowns.branch_laws import changes_of
 from dsse_opt.unknowns.correction import Correction
 
 _HEAD = """! Corrections from dsse-opt calibrate. Redirect this file after the model's master file.
@@ -13,19 +17,33 @@ _HEAD = """! Corrections from dsse-opt calibrate. Redirect this file after the m
 set mode=snapshot maxiterations=500 maxcontroliter=200
 solve
 set controlmode=off"""
+# The metres in each of OpenDSS's units of length.
+_UNITS = {
+    "mi": 1609.344,
+    "kft": 304.8,
+    "km": 1e3,
+    "m": 1.0,
+    "ft": 0.3048,
+    "in": 0.0254,
+    "cm": 0.01,
+    "mm": 0.001,
+}
 
 
 def script(correction: Correction) -> str:
     """The meters' gains are no part of a network, and are left out."""
     record, lines = correction.record.grid.elements, [_HEAD]
+    changes = changes_of(correction.parameters, correction.logs)
     for name, element in correction.network.grid.elements.items():
         old, target = record[name], _quoted(name)
         edits = list(_places(name, old.terminals, element.terminals))
         if isinstance(element, Branch) and isinstance(old, Branch):
-            if element.length != old.length:
+            if name in changes[ZERO_SEQUENCE] or name in changes[REACTANCE]:
+                edits += _line_matrices(element, correction.record.grid.frequency_hz)
+            elif element.nameplate:
+                edits += _transformer_edits(old, element)
+            elif element.length != old.length:
                 edits.append(f"length={element.length:.9g}")
-            if element.tap != old.tap:
-                edits.append(f"wdg={element.tapped_side + 1} tap={element.tap:.9g}")
         lines += [f"edit {target} {' '.join(edits)}"] * bool(edits)
         if name in correction.switches:
             closes = correction.switches[name]
@@ -33,6 +51,69 @@ def script(correction: Correction) -> str:
                 [f"close {target} {side}" for side in (1, 2)] if closes else [f"open {target} 1"]
             )
     return "\n".join([*lines, "solve", ""])
+
+
+def _line_matrices(line: Branch, frequency_hz: float | None) -> Iterator[str]:
+    """The whole line by its matrices, which replace a line code, a geometry or sequence values.
+
+    They hold at the frequency of the solution, so OpenDSS must not convert them from another.
+    It forgets the unit of length when it is given a matrix, so that comes last.
+    """
+    assert frequency_hz is not None, "only a network from OpenDSS has a script"
+    ohm, size = line.law.impedance_ohm / line.length, len(line.law.impedance_ohm)
+    charging_s = 2 * line.law.shunt_s[:size, :size].imag / line.length  # half is at each end
+    yield f"basefreq={frequency_hz:.9g}"
+    yield f"rmatrix={_lower_triangle(ohm.real)}"
+    yield f"xmatrix={_lower_triangle(ohm.imag)}"
+    yield f"cmatrix={_lower_triangle(1e9 * charging_s / (2 * math.pi * frequency_hz))}"
+    yield f"length={line.length:.9g}"
+    for unit, metres in _UNITS.items():
+        if line.length_m and math.isclose(line.length_m, line.length * metres):
+            yield f"units={unit}"
+
+
+def _transformer_edits(old: Branch, new: Branch) -> Iterator[str]:
+    before, after = old.nameplate, new.nameplate
+    assert before is not None and after is not None
+    if after.impedance_percent != before.impedance_percent:
+        yield f"%rs=[{_numbers(after.resistances_percent)}]"
+        yield f"xscarray=[{_numbers(after.reactances_percent)}]"
+    tap, core_scale = new.tap, 1.0
+    if new.tap != old.tap:
+        if new.name.startswith("autotrans."):
+            tap = _autotransformer_tap(old, new.tap / old.tap)
+            # OpenDSS counts the core's percentages at the second winding's tap.
+            core_scale = (tap / new.tap) ** 2 if new.tapped_side == 1 else 1.0
+        yield f"wdg={new.tapped_side + 1} tap={tap:.9g}"
+    if before.core and after.core:
+        for key, recorded, percent in (
+            ("%imag", before.core.magnetising_percent, after.core.magnetising_percent),
+            ("%noloadloss", before.core.no_load_loss_percent, after.core.no_load_loss_percent),
+        ):
+            if percent * core_scale != recorded:
+                yield f"{key}={percent * core_scale:.9g}"
+
+
+def _autotransformer_tap(record: Branch, factor: float) -> float:
+    """The tap that gives the tapped side this factor on its voltage with no load.
+
+    An autotransformer's tap in OpenDSS scales the turns of one coil. The high voltage over the low
+    one is 1 plus the turns of the series coil over those of the common coil.
+    """
+    assert record.nameplate is not None
+    series_tap, common_tap = record.nameplate.recorded_taps[:2]
+    turns = (record.rated_v[0][0] / record.rated_v[1][0] - 1) * series_tap / common_tap
+    if record.tapped_side == 0:
+        return series_tap * ((1 + turns) * factor - 1) / turns
+    return common_tap * turns / ((1 + turns) / factor - 1)
+
+
+def _lower_triangle(matrix: Floats) -> str:
+    return f"[{' | '.join(_numbers(row[: k + 1]) for k, row in enumerate(matrix.tolist()))}]"
+
+
+def _numbers(values: Iterable[float]) -> str:
+    return " ".join(f"{value:.9g}" for value in values)
 
 
 def _places(name: str, old: tuple[Terminal, ...], new: tuple[Terminal, ...]) -> Iterator[str]:

@@ -57,30 +57,57 @@ def fitted(
         fitting, values = Fitting(correction, archive, reference), values_of(correction)
         gram = fitting.evidence(np.arange(len(archive.times)), robust=False).gram
         posterior = Posterior(gram, np.arange(len(priors)), values, priors)
-        gain = gram[-1, -1] + np.square(values / priors).sum() - posterior.rest[-1, -1]
+        target, gain = _within_bounds(correction, gram, posterior)
         if is_optimum or gain < 1e-3:
             correction = replace(correction, draws=draws_of(posterior.root[:count]))
             return correction, parameter_table(correction, posterior.sigmas[:count], count)
-        correction = stepped(correction, posterior.mean)
+        correction = stepped(correction, target)
     raise SolveError(f"the unknowns did not settle in {_MOST_PASSES} passes", "iteration_limit")
+
+
+def _within_bounds(
+    correction: Correction, gram: Floats, posterior: Posterior
+) -> tuple[Floats, float]:
+    """The linear model's minimum, and how far the objective falls on the way to it.
+
+    A parameter that is at a bound stays there if the objective falls beyond it, or if the others
+    would take it beyond.
+    """
+    values, priors, count = posterior.values, posterior.priors, len(correction.parameters)
+    lowest, highest = np.reshape([item.bounds for item in correction.parameters], (count, 2)).T
+    outward = np.zeros(len(values))
+    outward[:count] = 1.0 * (correction.logs >= highest) - (correction.logs <= lowest)
+    is_held = outward * (gram[:-1, -1] + values / priors**2) < 0
+    while True:
+        free, target = np.flatnonzero(~is_held), values.copy()
+        if not len(free):
+            return target, 0.0
+        if is_held.any():
+            posterior = Posterior(gram, free, values[free], priors[free])
+        target[free] = posterior.mean
+        if not (leaves := outward * (target - values) > 0).any():
+            before = gram[-1, -1] + np.square(values / priors)[free].sum()
+            return target, before - posterior.rest[-1, -1]
+        is_held |= leaves
 
 
 def parameter_table(
     correction: Correction, sigmas: Floats, tests: int, slack: Floats | float = 0.0
 ) -> pd.DataFrame:
-    """`sigmas` are those of the logarithms, and `tests` how many records are judged in all.
+    """`sigmas` are those of the `logs`, and `tests` how many records are judged in all.
 
     `slack` is how far each may seem to be off through what no meter reads.
     """
     parameters = correction.parameters
     recorded = np.array([parameter.recorded for parameter in parameters])
-    estimated = recorded * np.exp(correction.logs)
+    estimated = np.array([p.value(log) for p, log in zip(parameters, correction.logs, strict=True)])
+    is_additive = np.array([parameter.is_additive for parameter in parameters], bool)
     columns = {
         "element": [parameter.element for parameter in parameters],
         "parameter": [parameter.name for parameter in parameters],
         "recorded": recorded,
         "estimated": estimated,
-        "sigma": estimated * sigmas,
+        "sigma": np.where(is_additive, 1, estimated) * sigmas,
         "probability": np.nan,
         "changed": np.abs(correction.logs) > threshold(tests) * np.hypot(sigmas, slack),
     }

@@ -56,10 +56,10 @@ def stepped(correction: Correction, values: Floats) -> Correction:
     """Towards the minimum of a linear model. The model is linear in an impedance and in one over
     a ratio or a gain, so that is where the step is taken."""
     logs, levels = np.split(values, [len(correction.logs)])
-    sign = np.array([1 if item.impedance_of else -1 for item in correction.parameters])
-    change = sign * np.log(np.clip(1 + sign * (logs - correction.logs), 0.3, 10))
+    steps = zip(correction.parameters, correction.logs.tolist(), logs.tolist(), strict=True)
+    logs = np.array([parameter.stepped(old, new) for parameter, old, new in steps])
     moved = dict(zip(correction.levels, levels.tolist(), strict=True))
-    return replace(correction, logs=correction.logs + change, levels=moved)
+    return replace(correction, logs=logs, levels=moved)
 
 
 def draws_of(root: Floats, more: Sequence[float] | Floats = ()) -> Floats:

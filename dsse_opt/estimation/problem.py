@@ -60,9 +60,8 @@ class Program:
             formulation.ohms_law()
             formulation.kirchhoffs_law()
             self.formulation, self.express = formulation, partial(express, formulation)
-            self.errors = Errors(
-                model, self.express, layout.probes, seen.snapshot, unknowns.gains(seen)
-            )
+            as_read = partial(express, unknowns.as_metered(seen, layout.probes))
+            self.errors = Errors(model, as_read, layout.probes, seen.snapshot, unknowns.gains(seen))
             add_objective(model, task.criteria, self.errors.variables, seen)
             unknowns.add_priors(formulation)
             self._limits = LimitRows(model, self.express, layout, settings.limits)

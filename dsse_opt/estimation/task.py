@@ -51,11 +51,7 @@ class Task:
         network = settings.network
         parameters = parameters_of(settings.unknowns, settings.network, channels)
         # A branch that has an unknown of its own is not joined to the next.
-        varied = (
-            network.grid.elements[name]
-            for p in parameters
-            for name in (*p.impedance_of, *p.ratio_of)
-        )
+        varied = (network.grid.elements[name] for p in parameters for name in p.branches)
         keep = {network.grid.assembly.bus_index[t.bus] for item in varied for t in item.terminals}
         layout = lay_out(network, seen, reduce=settings.reduce, keep=keep | settings.limits.buses)
         record = Correction(network, parameters, np.zeros(len(parameters)))

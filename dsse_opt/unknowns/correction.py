@@ -14,13 +14,14 @@ from dsse_opt.network.arrays import Floats
 from dsse_opt.network.connections import Connection, rephased
 from dsse_opt.network.network import Network, edited
 from dsse_opt.unknowns.base import Parameter
+from dsse_opt.unknowns.branch_laws import changed_branches
 
 Place = tuple[str, str, str]  # element, quantity and phase, as on record
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """`logs` holds the logarithm of each parameter over its record.
+    """`logs` holds each parameter's change: its logarithm over its record, unless it is additive.
 
     `draws` are columns whose outer products sum to the covariance of the errors that are left:
     of the `logs`, and then of the share of each of `options` that is really there.
@@ -54,18 +55,17 @@ class Correction:
     @cached_property
     def network(self) -> Network:
         """On the record's own power base, so that per-unit states carry over."""
-        lengths, ratios, branches = self.factors("impedance_of"), self.factors("ratio_of"), []
+        branches = []
         for branch in self.record.grid.branches:
             if branch.name in self.switches and branch.closed_law:
                 nothing = multiport.shunt_law(0 * branch.closed_law.shunt_s)
                 branch = replace(
                     branch, law=branch.closed_law if self.switches[branch.name] else nothing
                 )
-            if branch.name in lengths:
-                branch = branch.longer(lengths[branch.name])
-            branches.append(branch.tapped(ratios[branch.name]) if branch.name in ratios else branch)
+            branches.append(branch)
+        changed = changed_branches(branches, self.parameters, self.logs)
         base_va = self.record.grid.assembly.base_va
-        network = edited(self.record, branches=tuple(branches), base_va=base_va, origin=None)
+        network = edited(self.record, branches=changed, base_va=base_va, origin=None)
         return rephased(network, self.moves)
 
     @cached_property

@@ -14,24 +14,29 @@ from scipy import sparse
 
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements.observations import Observations, Snapshot
-from dsse_opt.measurements.quantities import parse_phase
-from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse, selection
-from dsse_opt.network.circuit import Circuit
-from dsse_opt.network.elements import Branch, Injection
+from dsse_opt.measurements.quantities import CURRENTS, LOCAL, parse_phase
+from dsse_opt.network.arrays import Complexes, Floats, Ints, selection
+from dsse_opt.network.elements import Injection
 from dsse_opt.solvers.elimination import Elimination
 from dsse_opt.solvers.shared import Columns
+from dsse_opt.unknowns.branch_laws import LawPart, derivatives, law_parts, metered_parts
 from dsse_opt.unknowns.correction import Correction
 
 
 class Effects:
-    """For one system on the corrected network. What shunts draw is taken not to change."""
+    """For one system on the corrected network. A line's charging is taken not to change."""
 
     def __init__(self, correction: Correction, system: System, seen: Observations) -> None:
         self._system, self._seen, self._correction = system, seen, correction
         self._assembly = assembly = correction.network.grid.assembly
         self._first_option = len(correction.parameters)
         self.width = self._first_option + len(correction.options) + len(correction.levels)
-        rows, parameters, self._linear = branch_terms(correction, assembly.circuit)
+        network, circuit = correction.network, assembly.circuit
+        parts = law_parts(correction.parameters, network, circuit)
+        rows, parameters, self._linear = derivatives(
+            parts, correction.parameters, network, circuit.size
+        )
+        self._wire_terminals(metered_parts(parts, network, circuit, seen, seen.probes))
         self._of_impedance = np.flatnonzero(~np.isin(parameters, correction.taps))
         self._wire_options()
         owners = np.arange(len(correction.options)).repeat(3) + self._first_option
@@ -46,6 +51,29 @@ class Effects:
         row, parameter = np.divmod(keys, max(self.width, 1))
         self._hard = np.append(row, row + restore.shape[1]), np.tile(parameter, 2)
         self._soft = np.array(list(self._reading_terms()), np.intp).reshape(-1, 2).T
+
+    def _wire_terminals(self, parts: list[LawPart]) -> None:
+        """The derivatives of the currents that meters read at transformers, and their readings."""
+        correction, size = self._correction, self._assembly.circuit.size
+        self._sites, parameters, self._site_currents = derivatives(
+            parts, correction.parameters, correction.network, size
+        )
+        readings = self._system.layout.function.owners[self._sites]
+        quantities = [self._seen.probes[reading].quantity for reading in readings]
+        self._is_current = np.isin(quantities, [own for own in CURRENTS if own not in LOCAL])
+        pairs, pair = np.unique(np.stack([readings, parameters]), axis=1, return_inverse=True)
+        self._at_terminals, self._sum_sites = pairs, selection(pair.ravel(), pairs.shape[1]).T
+
+    def _terminal_errors(self, states: Complexes, full: Complexes, now: Snapshot) -> Floats:
+        """The derivatives of those readings' errors while the state stays, for each snapshot."""
+        if not len(self._sites):
+            return np.zeros((len(states), 0))
+        _, by_phasor, by_current = self._system.layout.function.at(states, now.direction)
+        slopes = np.where(
+            self._is_current[:, None], by_phasor[self._sites], by_current[self._sites]
+        )
+        changes = self._sum_sites @ (slopes * (self._site_currents @ full)).real
+        return changes.T * now.weight[:, self._at_terminals[0]]
 
     def _wire_options(self) -> None:
         """Each option's current, and the nodes that it leaves, goes to and returns through."""
@@ -115,6 +143,8 @@ class Effects:
         found = self._system.layout.function(states, now.direction)[:, reading]
         size = np.where(is_level, -1 / self._seen.unit[reading], found)
         errors = size * shares[column].T * now.weight[:, reading]
+        errors = np.hstack([errors, self._terminal_errors(states, full, now)])
+        reading, column = np.hstack([self._soft, self._at_terminals])
         return Columns(reading, column, errors), Columns(*self._hard, laws)
 
     def follows(self, factors: Elimination, states: Complexes, now: Snapshot) -> Floats:
@@ -126,35 +156,3 @@ class Effects:
         return factors.step(
             factors.slopes, soft.times(draws, heights[0]), hard.times(draws, heights[1])
         )
-
-
-def branch_terms(correction: Correction, circuit: Circuit) -> tuple[Ints, Ints, Sparse]:
-    """A row of the laws, a parameter, and that row's derivative as a row over the state.
-
-    Kirchhoff's rows come first. An impedance gives -Z J in Ohm's law. A ratio divides one side's
-    part of the incidence A, and gives -A V there and -Aᵀ J in Kirchhoff's law.
-    """
-    network, nodes = correction.record, circuit.nodes
-    assembly, element = network.grid.assembly, circuit.series_element
-    found: list[tuple[Ints, int, Sparse]] = [(np.zeros(0, np.intp), 0, circuit.ohm[:0])]
-    for column, parameter in enumerate(correction.parameters):
-        if parameter.impedance_of:
-            named = [assembly.element_index[name] for name in parameter.impedance_of]
-            rows = np.flatnonzero(np.isin(element, named))
-            found.append(
-                (nodes + rows, column, circuit.ohm[rows].multiply(np.arange(circuit.size) >= nodes))
-            )
-        for name in parameter.ratio_of:
-            branch = network.grid.elements[name]
-            assert isinstance(branch, Branch)
-            rows = np.flatnonzero(element == assembly.element_index[name])
-            side = np.flatnonzero(
-                circuit.node_bus == assembly.bus_index[branch.terminals[branch.tapped_side].bus]
-            )
-            part = -circuit.incidence[rows][:, side]
-            found.append((nodes + rows, column, part @ selection(side, circuit.size)))
-            found.append((side, column, part.T @ selection(nodes + rows, circuit.size)))
-    columns = [np.full(len(rows), column) for rows, column, _ in found]
-    matrix = sparse.vstack([terms for *_, terms in found], format="csr")
-    matrix.eliminate_zeros()
-    return np.concatenate([rows for rows, *_ in found]), np.concatenate(columns), matrix

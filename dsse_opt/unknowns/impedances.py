@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 
-import numpy as np
 import pandas as pd
 
 from dsse_opt.network.network import Network
 from dsse_opt.network.topology import bus_depths
-from dsse_opt.unknowns.base import Parameter, Unknowns, matching
+from dsse_opt.unknowns.base import Parameter, Unknowns
+from dsse_opt.unknowns.cable_types import CABLE_FACTOR_RANGE, cable_types
 
 _LOW_VOLTAGE_V = 1000.0
 
@@ -31,25 +30,23 @@ class Impedances(Unknowns):
     service_sigma: float = 0.6
 
     def parameters(self, network: Network, meters: pd.DataFrame) -> Iterator[Parameter]:
-        grid, depth, types, services = network.grid, bus_depths(network), defaultdict(list), []
-        lines = {
-            item.name: item
-            for item in grid.branches
-            if item.name.startswith("line.") and len(item.law.incidence) and not item.closed_law
-        }
+        grid, depth = network.grid, bus_depths(network)
         served = {injection.terminal.bus for injection in grid.injections}
-        unnamed: dict[tuple[int, float], str] = {}
-        for name in matching(self.elements, lines, "line"):
-            line, ohm = lines[name], lines[name].law.impedance_ohm
-            shape = len(ohm), round(float(np.angle(ohm.trace())), 3)
-            types[line.code or unnamed.setdefault(shape, f"like-{name[5:]}")].append(name)
-            end = max((terminal.bus for terminal in line.terminals), key=lambda b: depth.get(b, 0))
-            base_v = grid.assembly.bus_base_v[grid.assembly.bus_index[end]]
-            services += [name] * bool(end in served and base_v < _LOW_VOLTAGE_V)
-        for code, names in types.items():
-            own = tuple(names)
-            yield Parameter(
-                f"linecode.{code}", "impedance", sigma=self.type_sigma, impedance_of=own
-            )
-        for name in services:
-            yield Parameter(name, "impedance", sigma=self.service_sigma, impedance_of=(name,))
+        services = set()
+        for cable_type, lines in cable_types(network, self.elements).items():
+            yield _factor(cable_type, tuple(line.name for line in lines), self.type_sigma)
+            for line in lines:
+                end = max((side.bus for side in line.terminals), key=lambda b: depth.get(b, 0))
+                base_v = grid.assembly.bus_base_v[grid.assembly.bus_index[end]]
+                if end in served and base_v < _LOW_VOLTAGE_V:
+                    services.add(line.name)
+        for name in network.elements:
+            if name in services:
+                yield _factor(name, (name,), self.service_sigma)
+
+
+def _factor(element: str, lines: tuple[str, ...], sigma: float) -> Parameter:
+    lowest, highest = CABLE_FACTOR_RANGE
+    return Parameter(
+        element, "impedance", sigma=sigma, impedance_of=lines, lowest=lowest, highest=highest
+    )

@@ -33,7 +33,7 @@ def unseen_impedances(correction: Correction, seen: Observations) -> list[int]:
             break
         ends, names = ends[inner], names[inner]
     visible, parameters = set(names.tolist()), enumerate(correction.parameters)
-    return [k for k, p in parameters if p.impedance_of and visible.isdisjoint(p.impedance_of)]
+    return [k for k, p in parameters if p.scales_impedance and visible.isdisjoint(p.branches)]
 
 
 def told_part(correction: Correction, seen: Observations) -> Floats:

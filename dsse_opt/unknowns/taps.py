@@ -10,6 +10,10 @@ import pandas as pd
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.base import Parameter, Unknowns, matching
 
+# The lowest and the highest ratio, over the record. A regulator that is on record at one end of
+# its usual range of ±10% can be at the other: 0.9 / 1.1 is 0.82, and 1.1 / 0.9 is 1.22.
+_FACTOR_RANGE = (0.8, 1.25)
+
 
 @dataclass(frozen=True)
 class Taps(Unknowns):
@@ -25,4 +29,13 @@ class Taps(Unknowns):
     def parameters(self, network: Network, meters: pd.DataFrame) -> Iterator[Parameter]:
         taps = {branch.name: branch.tap for branch in network.grid.branches if branch.has_ratio}
         for name in matching(self.elements, taps, "transformer"):
-            yield Parameter(name, "tap", sigma=self.sigma, recorded=taps[name], ratio_of=(name,))
+            lowest, highest = (factor * taps[name] for factor in _FACTOR_RANGE)
+            yield Parameter(
+                name,
+                "tap",
+                sigma=self.sigma,
+                recorded=taps[name],
+                ratio_of=(name,),
+                lowest=lowest,
+                highest=highest,
+            )
