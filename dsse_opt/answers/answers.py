@@ -91,7 +91,7 @@ class Gathering:
             else None,
             **{name: None if pd.isna(value) else value for name, value in fit.items()},
         }
-        summary |= findings(homes, loading, health, summary)
+        summary |= findings(homes, loading, health, summary, is_calibrated=changes is not None)
         own, peaks = self._customers.course, {"peak": self._loading.course["peak"]}
         volts = {"low": -own["sunk"], "high": own["high"], "sigma": own["sigma"]}
         voltage_course = Course(self._starts(self._customers.buckets), volts)

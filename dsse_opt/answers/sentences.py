@@ -9,11 +9,14 @@ import pandas as pd
 
 from dsse_opt.answers.verdicts import OK
 from dsse_opt.errors import listing
+from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
 from dsse_opt.network.injections import behind_loads
 from dsse_opt.network.network import Network
 
-_GROSS = 25  # chi-square for each degree of freedom
-_LEAST_HOURS = 0.1  # expected, from which a limit may have been broken
+# In chi-square for each degree of freedom. A sound meter may have a lasting error of one sigma and
+# a scatter of one sigma. Beyond the second, the usual reading is off by more than its class.
+_SOUND, _GROSS = 2, CLASS_SIGMAS**2
+_LEAST_HOURS = 0.1  # expected outside a limit: the least that the sentences' one decimal shows
 
 
 def distinct(customers: pd.DataFrame, network: Network) -> pd.DataFrame:
@@ -37,7 +40,12 @@ def overloaded(loading: pd.DataFrame) -> pd.DataFrame:
 
 
 def findings(
-    customers: pd.DataFrame, loading: pd.DataFrame, health: pd.DataFrame, summary: dict[str, Any]
+    customers: pd.DataFrame,
+    loading: pd.DataFrame,
+    health: pd.DataFrame,
+    summary: dict[str, Any],
+    *,
+    is_calibrated: bool,
 ) -> dict[str, Any]:
     """The counts of what is wrong, and the sentences."""
     hours = "h" if summary["is_dated"] else "steps"
@@ -52,7 +60,7 @@ def findings(
         "findings": [
             *_voltages(customers, summary, hours),
             loading_sentence(loading, hours),
-            *_meters(health, summary),
+            *_meters(health, summary, is_calibrated),
             *_energy(summary, hours),
         ],
     }
@@ -118,14 +126,16 @@ def loading_sentence(loading: pd.DataFrame, hours: str | None) -> str:
     return f"{text} of {default}." if worst.rating_is_default else f"{text}."
 
 
-def _meters(health: pd.DataFrame, summary: dict[str, Any]) -> Iterator[str]:
+def _meters(health: pd.DataFrame, summary: dict[str, Any], is_calibrated: bool) -> Iterator[str]:
     faulty, total = health[health.verdict != OK], health.element.nunique()
-    kinds = faulty.groupby("element", sort=False).verdict.unique()
-    if names := [f"{element} ({', '.join(own)})" for element, own in kinds.items()]:
-        yield (
-            f"Faulty meters, {len(names)} of {total}: {listing(names, 4)}. The estimates include "
-            f"their readings{', and may be far off' * ((summary['misfit'] or 0) > _GROSS)}."
-        )
+    if len(faulty):
+        text = f"Faulty meters, {faulty.element.nunique()} of {total}:"
+        if names := _named(faulty[faulty.left_out]):
+            text += f" {names}. Their readings are left out while they are known to be faulty."
+        if names := _named(faulty[~faulty.left_out]):
+            far_off = ", and may be far off" * ((summary["misfit"] or 0) > _GROSS)
+            text += f" {names}. The estimates include their readings{far_off}."
+        yield text
     elif summary["misfit"] is None:
         yield "The meters are too few to check each other."
     elif total:
@@ -133,14 +143,26 @@ def _meters(health: pd.DataFrame, summary: dict[str, Any]) -> Iterator[str]:
     if summary["misfit"] is not None and (weak := health.element[health.critical].nunique()):
         yield f"{weak} meters have a critical reading, in which even a gross error may go unseen."
     if _misfits(summary):
+        advice = "run `dsse-opt calibrate` to find the wrong records"
+        if is_calibrated:
+            advice = "the calibration's warnings and the meters' health say where"
         yield (
             "The readings do not fit the network in a way that faulty meters explain, so these "
-            "figures are in doubt: run `dsse-opt calibrate` to find the wrong records."
+            f"figures are in doubt: {advice}."
         )
 
 
+def _named(faulty: pd.DataFrame) -> str:
+    """Each meter, with its serial number and its faults."""
+    names = []
+    for element, rows in faulty.groupby("element", sort=False):
+        words = [f"meter {serial}" for serial in rows.meter.unique() if serial]
+        names.append(f"{element} ({', '.join([*words, *rows.verdict.unique()])})")
+    return listing(names, 4)
+
+
 def _misfits(summary: dict[str, Any]) -> bool:
-    return not summary["is_explained"] or (summary["misfit_without_faults"] or 0) > 2
+    return not summary["is_explained"] or (summary["misfit_without_faults"] or 0) > _SOUND
 
 
 def _energy(summary: dict[str, Any], hours: str) -> Iterator[str]:

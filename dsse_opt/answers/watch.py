@@ -38,9 +38,11 @@ class Piece:
     powers_kw: Floats  # supplied, lost, and not accounted for
     channels: pd.DataFrame
     keys: list[tuple[Any, ...]]
-    value: Floats  # this and the next two run over the channels
-    sigma: Floats
-    residual: Floats  # z - h, in sigmas
+    value: Floats  # this and the next three run over the channels
+    sigma: Floats  # as stated
+    used_sigma: Floats  # as a calibration has learned it
+    residual: Floats  # z - h, in the sigmas that were used
+    chi_square: Floats
     freedom: Ints
     critical: list[tuple[Any, ...]]  # the keys of channels that nothing checks, if that was asked
     states: dict[int, Complexes]  # of the whole network, for some of the rows
@@ -140,15 +142,17 @@ class Watch:
         phasors = states @ self._sized.T
         assessment.linear.restore()
         sigmas = size_sigmas(assessment.linear, self._outputs, phasors) * assessment.widening
+        sigmas[:, :count] = np.hypot(sigmas[:, :count], assessment.unexplained_pu)
         sizes = np.abs(states @ self._currents.T)
         worst = self._ports[np.arange(len(self._ports)), sizes[:, self._ports].argmax(axis=2)]
         spread = np.take_along_axis(sigmas[:, count:], self._path[worst], 1) * self._share[worst]
         is_known = assessment.is_observable[:, None]
+        used_sigma = seen.used_sigmas(block)
         residual = np.full(block.value.shape, np.nan)
         errors = assessment.linear.errors
         residual[:, seen.rows] = np.where(assessment.linear.present, -errors, np.nan)
         for channel, size in removed.items():
-            residual[0, channel] = size / block.sigma[0, channel]
+            residual[0, channel] = size / used_sigma[0, channel]
         return Piece(
             times=block.times,
             customers=self._customers,
@@ -164,7 +168,9 @@ class Watch:
             keys=self._keys,
             value=block.value,
             sigma=block.sigma,
+            used_sigma=used_sigma,
             residual=residual,
+            chi_square=np.nansum(residual[:, list(removed)] ** 2, 1) + assessment.linear.chi_square,
             freedom=assessment.linear.degrees_of_freedom,
             critical=[self._keys[k] for k in (_critical(assessment, block) if checks else ())],
             states=dict(zip(kept.tolist(), states[kept] @ self._restore.T, strict=True)),

@@ -19,6 +19,7 @@ from tqdm import tqdm
 from dsse_opt.answers.answers import LIMITS_PU, Gathering
 from dsse_opt.answers.watch import Piece
 from dsse_opt.batch import cluster, sandbox
+from dsse_opt.diagnostics.widening import SIGNS
 from dsse_opt.errors import InputError, SolveError, optional, unknown_choice
 from dsse_opt.estimation.method import Method, Solver, solver_of
 from dsse_opt.io.folder import refuse_overwriting, result_files
@@ -157,7 +158,8 @@ def write_series(
             for name, table in found.items():
                 writers[name].write(table)
             done.append(found["snapshots"])
-            warnings = told or warnings
+            signs = [sign for sign in SIGNS if sign in warnings and sign not in told]
+            warnings = told + signs if told else warnings
             bar.update(len(done[-1]))
         about = estimator.settings.about
         summary = summarize(about, pd.concat(done), started, warnings, recording.missing)

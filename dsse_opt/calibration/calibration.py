@@ -6,16 +6,26 @@ import json
 import os
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dsse_opt._version import __version__
-from dsse_opt.calibration.holdout import Fit, fit_of, held_out
-from dsse_opt.calibration.procedure import KINDS, Findings, Procedure
+from dsse_opt.calibration import phases, sentences
+from dsse_opt.calibration.priors import KINDS
+from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.script import script
-from dsse_opt.errors import InputError, listing, unknown_choice, warn
+from dsse_opt.calibration.self_check import SelfCheck, fit_of, held_out
+from dsse_opt.calibration.table import as_recorded, corrections_table
+from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
+from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
+from dsse_opt.diagnostics.significance import FALSE_ALARM
+from dsse_opt.errors import InputError, unknown_choice, warn
 from dsse_opt.estimation import stored
+from dsse_opt.estimation.posterior import draws_of
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.io.networks import read_batches
@@ -23,8 +33,10 @@ from dsse_opt.io.output import staged, write_csv, write_json, write_page
 from dsse_opt.io.recording import Recording
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import Block, Channels
+from dsse_opt.measurements.meter_errors import MOVING_TAP
 from dsse_opt.measurements.placing import Placer
 from dsse_opt.measurements.pseudo import StandIns
+from dsse_opt.network.arrays import Ints
 from dsse_opt.network.network import Network
 from dsse_opt.report.calibration import page
 from dsse_opt.unknowns.correction import Correction
@@ -37,9 +49,11 @@ class Calibration:
     `correction` is the package's own, and may change in any release.
     """
 
-    def __init__(self, findings: Findings, fits: dict[str, Fit], summary: dict[str, Any]) -> None:
-        self.correction, self.network = findings.correction, findings.correction.network
-        self.corrections, self.summary, self._fits = findings.table, summary, fits
+    def __init__(
+        self, correction: Correction, table: pd.DataFrame, check: SelfCheck, summary: dict[str, Any]
+    ) -> None:
+        self.correction, self.network = correction, correction.network
+        self.corrections, self.summary, self._check = table, summary, check
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = False) -> None:
         """Write `corrections.csv`, `summary.json` and what an estimate needs: all or none.
@@ -57,16 +71,22 @@ class Calibration:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page. Needs the extra `plots`."""
-        errors = {when: fit.voltage_errors for when, fit in self._fits.items()}
-        write_page(path, page(self.network, self.corrections, self.summary, errors))
+        found = sentences.in_order(self.corrections)
+        write_page(
+            path, page(self.network, self.corrections, found, self.summary, self._check.errors_v)
+        )
 
     def __repr__(self) -> str:
-        return "\n  ".join([f"Calibration of {self.network.name}", *self.summary["findings"]])
+        return "\n  ".join(
+            [
+                f"Calibration of {self.network.name}",
+                *self.summary["findings"],
+                *self.summary["meter_errors"],
+            ]
+        )
 
     def _repr_html_(self) -> str:
-        return self.corrections[self.corrections.changed].to_html(
-            max_rows=20, index=False, na_rep=""
-        )
+        return sentences.in_order(self.corrections).to_html(max_rows=20, index=False, na_rep="")
 
 
 def calibrate(
@@ -86,54 +106,134 @@ def calibrate(
     pseudo     for the customers with no meter, if not what the metered ones suggest
     reference  as for an `Estimator`
 
-    Other keywords are those of `read_measurements`. Raises `InputError` or `SolveError`.
+    Other keywords are those of `read_measurements`. Raises `InputError` for bad input, and
+    `SolveError` if no snapshot can be solved at all.
     """
     started, kinds = time.perf_counter(), [only] if isinstance(only, str) else list(only or KINDS)
     for kind in set(kinds) - set(KINDS):
         raise InputError(unknown_choice("kind of record", kind, KINDS))
     settings = Settings.checked(network, reference=reference, pseudo=pseudo or True)
     account: list[str] = []
-    blocks = _blocks(network, readings, reading_options, account)
-    with Archive(blocks, StandIns(settings.pseudo), thaw=True) as archive:
+    warned: list[str] = []
+    blocks = _blocks(network, readings, reading_options, account, warned)
+    with Archive(blocks, StandIns(settings.pseudo)) as archive:
         chosen, judged = held_out(len(archive.times))
-        findings = Procedure(network, archive, chosen, kinds, settings.reference).run(
-            progress=progress
+        procedure = Procedure(
+            network, archive, chosen, kinds, settings.reference, progress=progress
         )
-        pair = {"before": Correction(network), "after": findings.correction}
-        fits = {
-            when: fit_of(own, archive, judged, settings.reference) for when, own in pair.items()
-        }
-    table, evidence = findings.table, findings.evidence
+        with closing(procedure):
+            calibration = _calibrated(procedure, judged, kinds, settings.reference)
+    summary = calibration.summary
+    for message in summary["warnings"]:
+        warn(message)
+    summary |= {"account": account, "seconds": time.perf_counter() - started}
+    summary["warnings"] = warned + summary["warnings"]
+    return calibration
+
+
+def _calibrated(
+    procedure: Procedure, judged: Ints, kinds: list[str], reference: str
+) -> Calibration:
+    """Fit, judge the records, and check the result against the record itself."""
+
+    def judge(last: Pass) -> tuple[Unexplained, pd.DataFrame]:
+        unexplained = unexplained_misfit(last, procedure.faults, procedure.group_scales)
+        return unexplained, corrections_table(procedure, last, unexplained, kinds)
+
+    record, last = procedure.correction.record, procedure.run()
+    unexplained, table = judge(last)
+    before, after = (
+        fit_of(correction, procedure.archive, judged, reference)
+        for correction in (Correction(record), procedure.correction)
+    )
+    check, chances = SelfCheck.of(before, after, procedure.archive), last.choice.chances
+    if check.is_no_better:
+        last = procedure.keep_record(last)
+        unexplained, refitted = judge(last)
+        table = as_recorded(table, refitted)
+        after = fit_of(procedure.correction, procedure.archive, judged, reference)
+    correction, count = (
+        _with_doubts(procedure, last, chances, unexplained),
+        len(procedure.archive.times),
+    )
+    levels, left_out = last.learned.levels, procedure.faults.left_out
     summary: dict[str, Any] = {
         "format_version": stored.FORMAT_VERSION,
         "version": __version__,
-        "network": network.name,
-        "snapshots": len(archive.times),
-        "snapshots_fitted": evidence.snapshots,
-        "snapshots_held_out": len(archive.times) - len(chosen),
-        "readings_left_out": evidence.gross,
-        "stuck_meters": archive.stuck,
-        "passes": findings.passes,
-        "variance_factor": findings.scale,
+        "network": record.name,
+        "snapshots": count,
+        "snapshots_fitted": last.equations.snapshots,
+        "snapshots_held_out": len(judged) * (len(judged) < count),
+        "readings_left_out": last.equations.gross,
+        "stuck_meters": list({f.channel.element: 0 for f in left_out if f.verdict == "stuck"}),
+        "passes": procedure.passes,
+        "variance_factor": last.scale,
         "considered": table.parameter.value_counts(sort=False).to_dict(),
         "changed": table.groupby("parameter", sort=False).changed.sum().to_dict(),
-        "moving_taps": findings.moving_taps,
-        **{f"fit_{when}": fit.summary for when, fit in fits.items()},
-        "account": account,
-        "seconds": time.perf_counter() - started,
+        "verdicts": {
+            v: int((table.verdict == v).sum()) for v in (RIGHT, CHANGED, SUSPECT, UNKNOWN)
+        },
+        "moving_taps": _moving_taps(levels),
+        "self_check": {
+            "meters": check.meters,
+            "record_v": check.rms_v("before"),
+            "calibration_v": check.rms_v("after"),
+            "record_is_kept": check.is_no_better,
+        },
+        "fit_before": before.summary,
+        "fit_after": after.summary,
+        "levels": levels,
+        "meter_errors": list(sentences.meter_errors(procedure, last, unexplained)),
+        "misfit_near": unexplained.near,
+        "is_explained": not unexplained,
     }
-    summary |= {
-        "findings": list(_sentences(summary)),
-        "warnings": list(_warnings(summary, table, len(chosen))),
+    summary["findings"] = list(sentences.findings(table, summary))
+    summary["warnings"] = list(sentences.warnings(procedure, unexplained, table, summary))
+    return Calibration(correction, table, check, summary)
+
+
+def _moving_taps(levels: dict[str, float]) -> dict[str, float]:
+    """The standard deviation of each one's ratio over time."""
+    moving = {name: level for name, level in levels.items() if name.startswith(MOVING_TAP)}
+    return {name.removeprefix(f"{MOVING_TAP} "): level**0.5 for name, level in moving.items()}
+
+
+def _with_doubts(
+    procedure: Procedure, last: Pass, chances: dict[phases.Option, float], unexplained: Unexplained
+) -> Correction:
+    """With what is still in doubt, for the sigmas of later estimates."""
+    correction, count = procedure.correction, len(procedure.correction.parameters)
+    assert correction.errors is not None
+    dead, moving = correction.network.dead_buses, _moving_taps(last.learned.levels)
+    doubts = {
+        (item, phase): chance
+        for item, present in correction.phases.items()
+        for phase in item.options
+        if phase != present and item.bus not in dead
+        if (chance := chances.get((item, phase), phases.prior(item, phase, last.right_share)))
+        > FALSE_ALARM**2
     }
-    for message in summary["warnings"]:
-        warn(message)
-    return Calibration(findings, fits, summary)
+    taps = [k for k in correction.taps if correction.parameters[k].element in moving]
+    movements = np.zeros((len(correction.values), len(taps)))
+    movements[taps, range(len(taps))] = [moving[correction.parameters[k].element] for k in taps]
+    draws = draws_of(np.hstack([last.posterior.root, movements]), np.sqrt(list(doubts.values())))
+    parameters, lasting, options = np.split(draws, [count, len(correction.values)])
+    return correction.with_meters(
+        options=tuple(doubts),
+        draws=np.vstack([parameters, options, lasting]),
+        errors=replace(
+            correction.errors,
+            levels=last.learned.with_margin(),
+            unexplained_pu=unexplained.voltage_pu,
+            is_explained=not unexplained,
+        ),
+    )
 
 
 def _blocks(
-    network: Network, readings: Any, options: dict[str, Any], account: list[str]
+    network: Network, readings: Any, options: dict[str, Any], account: list[str], warned: list[str]
 ) -> Iterator[Block]:
+    """Adds to `account` how the files were read, and to `warned` the warnings that it issues."""
     if batches := read_batches(network, readings):
         if len(batches) > 1 or batches[0][0].grid.branches is not network.grid.branches:
             raise InputError("a batch to calibrate with may change only the sensors' readings")
@@ -146,46 +246,5 @@ def _blocks(
             )
         place = Placer(network)
         yield from map(Channels().block, map(place, recording.blocks(1000)))
-        place.finish()
+        warned += place.finish()
         account += recording.account
-
-
-_NAMES = {"phase": "phases", "closed": "switches", "impedance": "impedances", "tap": "taps"}
-_NAMES |= {"voltage_gain": "voltage meters", "power_gain": "power meters"}
-
-
-def _sentences(summary: dict[str, Any]) -> Iterator[str]:
-    counts = summary["considered"]
-    wrong = [f"{n} of {counts[key]} {_NAMES[key]}" for key, n in summary["changed"].items() if n]
-    yield (
-        f"Wrong on record: {', '.join(wrong)}."
-        if wrong
-        else "The readings show nothing wrong on record."
-    )
-    before = summary["fit_before"]
-    after = summary["fit_after"]
-    count = summary["snapshots_held_out"]
-    where = f"{count} snapshots that the fit did not use" if count else "the fit's own snapshots"
-    yield (
-        f"On {where}, chi-square per degree of freedom goes from {before['misfit']:.3g} to "
-        f"{after['misfit']:.3g}; right records give 1."
-    )
-
-
-def _warnings(summary: dict[str, Any], table: pd.DataFrame, offered: int) -> Iterator[str]:
-    if moving := [f"{name} by {size:.2%}" for name, size in summary["moving_taps"].items()]:
-        yield (
-            f"these taps move during the readings: {listing(moving)}. Each one's estimate is its "
-            "mean, and its sigma includes the movement"
-        )
-    if stuck := summary["stuck_meters"]:
-        yield f"the voltage readings of {listing(stuck)} are left out while they are stuck"
-    if unsure := table.element[table.changed & (table.probability < 0.99)].tolist():
-        yield f"{len(unsure)} changes have a probability under 99%: {listing(unsure)}"
-    if lost := offered - summary["snapshots_fitted"]:
-        yield f"{lost} snapshots are left out: they did not converge, or held many gross errors"
-    if not summary["fit_after"]["misfit"] < 2:
-        yield (
-            "the corrected network still does not fit the readings: their sigmas are too small, "
-            "or something is wrong that a calibration does not look for"
-        )

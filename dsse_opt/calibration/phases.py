@@ -13,20 +13,29 @@ import numpy as np
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.connections import Connection
 
-PRIOR = 0.85  # that a phase on record is right
+# The share of phases that are right on record, before any is seen. It is an assumption, which
+# counts as much as the verdicts on so many customers.
+_RIGHT_SHARE, _PRIOR_CUSTOMERS = 0.85, 20
+_ROUNDING = 1e-6  # of a cost
 Option = tuple[Connection, int]
 
 
-def prior(item: Connection, phase: int) -> float:
-    return PRIOR if phase == item.phase else (1 - PRIOR) / (len(item.options) - 1)
+def right_share(tested: int, moved: int) -> float:
+    """The chance that a phase on record is right, after so many others have been tested."""
+    return (tested - moved + _RIGHT_SHARE * _PRIOR_CUSTOMERS) / (tested + _PRIOR_CUSTOMERS)
+
+
+def prior(item: Connection, phase: int, right: float) -> float:
+    return right if phase == item.phase else (1 - right) / (len(item.options) - 1)
 
 
 class Choice:
     """`taken` minimises `[x, 1]ᵀ quadratic [x, 1]` and the priors' cost, against any change of one
-    connection or of two. `chances` are those of each phase of each connection."""
+    connection or of two. `chances` are those of each phase of each connection. `right` is the
+    prior chance that a phase on record is right."""
 
     def __init__(
-        self, quadratic: Floats, options: Sequence[Option], now: dict[Connection, int]
+        self, quadratic: Floats, options: Sequence[Option], now: dict[Connection, int], right: float
     ) -> None:
         # Staying is an option too, with no effect, so that every connection takes exactly one.
         items = list(dict.fromkeys(item for item, _ in options))
@@ -35,8 +44,9 @@ class Choice:
         self._owner = np.array([number[item] for item, _ in every], np.intp)
         self._square = np.pad(quadratic[:-1, :-1], (0, len(items)))
         self._linear = 2 * np.pad(quadratic[-1, :-1], (0, len(items)))
-        self._linear -= 2 * np.log([prior(*option) for option in every])
-        # Many wrong phases hide each other, so one start is the rounded relaxation.
+        self._linear -= 2 * np.log([prior(*option, right) for option in every])
+        # Many wrong phases hide each other, so one start is the rounded relaxation. In that,
+        # a share from 0 to 1 has a prior sigma of one half.
         count, staying = len(options), len(options) + np.arange(len(items))
         shares = np.linalg.solve(quadratic[:-1, :-1] + 4 * np.eye(count), -quadratic[-1, :-1])
         shares = np.append(shares, 1 - np.bincount(self._owner[:count], shares, len(items)))
@@ -72,9 +82,9 @@ class Choice:
                 + diagonal[old]
                 - 2 * self._square[old, range(len(old))]
             )
-            if one.min() < -1e-6:
+            if one.min() < -_ROUNDING:
                 best = np.array([one.argmin()])
-            elif (two := self._changes(held)[1]).min() < -1e-6:
+            elif (two := self._changes(held)[1]).min() < -_ROUNDING:
                 best = np.array(np.unravel_index(two.argmin(), two.shape))
             else:
                 break

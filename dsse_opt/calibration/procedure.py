@@ -1,62 +1,80 @@
-"""The calibration itself: switches, then phases and parameters in turn until nothing moves."""
+"""The calibration's passes, which raise one marginal likelihood until nothing moves.
+
+Each pass learns the levels of the readings' errors, forms the normal equations, chooses the phases
+and takes a step in the continuous values. Once the phases stand still, it also searches for faulty
+meters. Every pass reconsiders every earlier finding, so one that was accepted while the phases
+were still wrong must earn its place again.
+"""
 
 from __future__ import annotations
 
 import sys
-from collections import defaultdict
-from collections.abc import Collection
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from tqdm import tqdm
 
-from dsse_opt.calibration import phases
-from dsse_opt.calibration.strays import Strays
+from dsse_opt.calibration.meter_faults import MeterFaults, search_meters
+from dsse_opt.calibration.phases import Choice, Option, right_share
+from dsse_opt.calibration.priors import metered_connections, starting_correction
 from dsse_opt.calibration.switches import Switches
 from dsse_opt.calibration.trials import Trials
-from dsse_opt.calibration.weighing import Weighed, weighed
-from dsse_opt.errors import SolveError
-from dsse_opt.estimation.evidence import Evidence, Fitting
-from dsse_opt.estimation.parameters import check_size, level_priors, parameter_table
-from dsse_opt.estimation.posterior import draws_of
+from dsse_opt.diagnostics.error_levels import LearnedLevels, learn_levels
+from dsse_opt.diagnostics.meter_sample import sampled_snapshots
+from dsse_opt.diagnostics.significance import critical_value
+from dsse_opt.errors import DsseError, SolveError
+from dsse_opt.estimation.fitting import Fitting, NormalEquations, Solved
+from dsse_opt.estimation.parameters import check_size
+from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
-from dsse_opt.measurements.quantities import parse_phase
-from dsse_opt.network.arrays import Floats, Ints
-from dsse_opt.network.connections import Connection, connections
+from dsse_opt.measurements.clock import Clock
+from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, UNCOUNTED_EXPORT
+from dsse_opt.network.arrays import Bools, Floats, Ints
+from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
-from dsse_opt.unknowns.base import Unknowns, parameters_of
 from dsse_opt.unknowns.correction import Correction
-from dsse_opt.unknowns.impedances import Impedances
-from dsse_opt.unknowns.power_gains import PowerGains
-from dsse_opt.unknowns.taps import Taps
-from dsse_opt.unknowns.voltage_gains import VoltageGains
+from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN
 
-_BLOCKS: dict[str, list[Unknowns]] = {
-    "impedances": [Impedances()],
-    "taps": [Taps()],
-    "meters": [VoltageGains(), PowerGains()],
-}
-KINDS = ("phases", "impedances", "taps", "switches", "meters")
-_MOST_PASSES = 25
-_EARLY_SNAPSHOTS = 192  # the first passes take no more than these
-_SAMPLE = 16  # snapshots on which whole hypotheses are compared
-_ALIKE = 0.35  # how much of one customer's power goes with another's
-_LEAST_TAP_MOVE = 0.002  # a third of a regulator's step
+# These bound the work. A calibration usually settles in five to ten passes. What still moves after
+# `_PATIENCE` is left as recorded, and so is a phase that has changed `_MOST_MOVES` times.
+_PATIENCE, _MOST_PASSES, _MOST_MOVES = 18, 24, 4
+_EARLY_SNAPSHOTS = 48  # that the passes use until little moves
+_LEVEL_STEPS, _LEVEL_RUN = 4, 4  # in each pass; and the snapshots in a row that show their memory
+_SWITCH_SNAPSHOTS = 16
+_FIRST_SEARCH = 3  # the pass from which meters are searched even if some phases still move
+
+_FAULTY_GAIN_SIGMA = 1.0  # a meter that is found faulty may read a third, or three times as much
+# The stated spread of a group of lasting errors counts as this many observed ones: a weak prior.
+_PRIOR_WEIGHT = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
-    correction: Correction
-    table: pd.DataFrame
-    evidence: Evidence  # of the last pass
-    scale: float  # by which the readings' variances were taken to be too small
-    passes: int
-    moving_taps: dict[str, float]  # the standard deviation of each one's ratio over time
+class Pass:
+    """What one pass found. `target` is where its `fitting`'s continuous values should go."""
+
+    fitting: Fitting
+    sample: Solved
+    learned: LearnedLevels
+    equations: NormalEquations
+    scale: float  # by which the readings count for less, as their errors are alike over time
+    posterior: Posterior
+    right_share: float  # the prior chance that a phase on record is right
+    choice: Choice
+    target: Floats
+
+    @property
+    def moved(self) -> Floats:
+        """Each continuous value's step, in its own sigmas."""
+        return (self.target - self.fitting.correction.values) / self.posterior.sigmas
 
 
 class Procedure:
-    """Fits the records of `network` to the snapshots `chosen` from an archive."""
+    """Fits the records of `network` to the snapshots `chosen` from an archive. Close it after use.
+
+    `unsettled` and `unsettled_phases` are what was left as recorded because it did not settle.
+    """
 
     def __init__(
         self,
@@ -65,183 +83,222 @@ class Procedure:
         chosen: Ints,
         kinds: Collection[str],
         reference: str,
+        *,
+        progress: bool,
     ) -> None:
-        self._archive, self._chosen, self._reference = archive, chosen, reference
-        blocks = [block for kind in KINDS if kind in kinds for block in _BLOCKS.get(kind, ())]
-        parameters = parameters_of(blocks, network, archive.channels)
-        found = _with_own_meters(network, archive.channels) if "phases" in kinds else {}
-        self._metered = [item for item, is_metered in found.items() if is_metered]
-        levels = level_priors(archive)
-        self._priors = np.array(list(levels.values()))
-        size = len(parameters) + 2 * len(self._metered) + len(levels)
-        check_size(size, "calibrate fewer kinds at a time (--only), or one feeder")
-        now = {item: item.phase for item in found}
-        logs, zeros = np.zeros(len(parameters)), dict.fromkeys(levels, 0.0)
-        self._start = Correction(network, parameters, logs, now, levels=zeros)
-        self._sample = _spread(chosen, _SAMPLE)
-        self._switches = (
-            Switches(network, Trials(archive, self._sample, reference))
-            if "switches" in kinds
-            else None
+        self._as_read = self.archive = archive
+        self._chosen, self._reference = chosen, reference
+        self.correction = start = starting_correction(network, archive, kinds)
+        self._is_metered = metered_connections(network, archive.channels) if start.phases else {}
+        self._moves = Counter[Connection]()
+        self.unsettled_phases: set[Connection] = set()
+        self.unsettled: Bools = np.zeros(len(start.values), bool)
+        self._on_record, self._keeps_record = self.unsettled.copy(), False
+        check_size(
+            len(start.values) + len(list(self._options(start))),
+            "calibrate fewer kinds at a time (--only), or one feeder",
         )
-        unmetered = [item for item in found if not found[item]]
-        self._strays = Strays(unmetered, Trials(archive, _spread(chosen, 3 * _SAMPLE), reference))
-        self._taps = self._start.taps
-        self._moving: dict[int, float] = {}
-
-    def _slack(self, fitting: Fitting) -> Floats:
-        """Customers keep similar hours, so the unmetered ones on its phase can make a sound power
-        meter seem to be off, by a share of about their power's doubt over its own power."""
-        now, seen = fitting.snapshots(_spread(self._chosen, 48)), fitting.seen
-        is_power = np.array(seen.column("quantity")) == "p"
-        is_pseudo = np.array(seen.column("pseudo"))
-        sigmas = np.nan_to_num(now.sigma[:, is_power & is_pseudo])
-        doubt = max(np.linalg.norm(sigmas, axis=1).mean() / 3**0.5, sigmas.sum(axis=1).mean() / 3)
-        squares = pd.DataFrame(
-            now.value**2, columns=[name.lower() for name in seen.column("element")]
-        )
-        size = squares.loc[:, is_power & ~is_pseudo].mean().groupby(level=0).mean() ** 0.5
-        own = size.reindex(
-            [p.element if p.name == "power_gain" else "" for p in self._start.parameters]
-        )
-        return np.nan_to_num(_ALIKE * doubt / own.clip(lower=1e-9).to_numpy())
-
-    def run(self, *, progress: bool) -> Findings:
-        correction, last, widening = self._start, None, 1.0
-        chosen, passes = _spread(self._chosen, _EARLY_SNAPSHOTS), 0
-        if self._switches:
-            correction = replace(correction, switches=self._switches.chosen(correction)[0])
-        bar = tqdm(unit="snapshot", delay=2, mininterval=1, file=sys.stderr, disable=not progress)
-        with bar:
-            while (passes := passes + 1) <= _MOST_PASSES:
-                bar.total, bar.desc = bar.n + len(chosen), f"pass {passes}"
-                correction = self._with_options(correction)
-                fitting = Fitting(correction, self._archive, self._reference, widening)
-                fitting.temper(self._sample)
-                widening = fitting.widening
-                evidence = fitting.evidence(
-                    chosen, watched=self._taps, moving=self._moving, done=bar.update
-                )
-                is_new = last is not None and self._find_moving(evidence, last.scale)
-                slack = self._slack(fitting)
-                last = weighed(correction, evidence, self._priors, slack, last)
-                # Late on, a phase that keeps changing is one that the readings cannot tell.
-                is_still = not last.choice.taken.any() or passes > 12
-                is_settled = (
-                    is_still
-                    and not is_new
-                    and passes > 1
-                    and last.gain < 3 + 0.1 * len(last.faulty)
-                )
-                correction = last.correction
-                if (is_settled or (passes > 1 and widening > 2)) and (
-                    moves := self._strays.moves(correction, widening)
-                ):
-                    correction = replace(correction, phases=correction.phases | moves)
-                elif is_settled and len(chosen) < len(self._chosen):
-                    chosen = self._chosen
-                elif is_settled:
-                    states, chances = (
-                        self._switches.chosen(correction) if self._switches else ({}, {})
-                    )
-                    if states == correction.switches:
-                        found = self._findings(last, evidence, slack, chances, passes)
-                        return replace(found, scale=found.scale * widening**2)
-                    correction = replace(correction, switches=states)
-        raise SolveError(
-            f"the calibration did not settle in {_MOST_PASSES} passes", "iteration_limit"
+        self.group_scales: dict[str, float] = defaultdict(lambda: 1.0)
+        self.faults, self.passes, self.is_settled = MeterFaults(), 0, False
+        self.switches = Switches(network, archive, self._spread(_SWITCH_SNAPSHOTS))
+        self._tries_switches = "switches" in kinds
+        self.switch_chances: dict[str, float] = {}
+        self._spare = 1.0
+        self._bar = tqdm(
+            unit="snapshot", delay=2, mininterval=1, file=sys.stderr, disable=not progress
         )
 
-    def _with_options(self, correction: Correction) -> Correction:
-        dead = correction.network.dead_buses
-        live = (item for item in self._metered if item.bus not in dead)
-        options = ((c, phase) for c in live for phase in c.options if phase != correction.phases[c])
-        return replace(correction, options=tuple(options))
+    def close(self) -> None:
+        self._bar.close()
+        if self.archive is not self._as_read:
+            self.archive.close()
 
-    def _find_moving(self, evidence: Evidence, scale: float) -> bool:
-        """Note the taps that differ from snapshot to snapshot. Returns whether that is news."""
-        own, before = np.array(evidence.own), dict(self._moving)
-        if not self._taps or len(own) < 8:
-            return False
-        noise = min(scale, max(np.median(own[:, -1, -1]) * len(own) / max(evidence.freedom, 1), 1))
-        inverse = np.linalg.inv(own[:, :-1, :-1] / noise + np.eye(len(self._taps)) / 0.05**2)
-        taps = -(inverse @ own[:, :-1, -1:])[..., 0] / noise
-        chance = np.einsum("sij,sjk,ski->i", inverse, own[:, :-1, :-1] / noise, inverse) / len(own)
-        for column, seen, expected in zip(self._taps, taps.var(axis=0), chance, strict=True):
-            if seen > max(3 * expected, expected + _LEAST_TAP_MOVE**2):
-                self._moving[column] = float(np.sqrt(seen - expected))
-            else:
-                self._moving.pop(column, None)
-        return self._moving.keys() != before.keys()
+    def _spread(self, most: int) -> Ints:
+        return self._chosen[Clock(self.archive.times[self._chosen]).sample(most)]
 
-    def _findings(
-        self,
-        last: Weighed,
-        evidence: Evidence,
-        slack: Floats,
-        switches: dict[str, float],
-        passes: int,
-    ) -> Findings:
-        correction, count = last.correction, len(last.correction.parameters)
-        chances = (
-            {
-                (item, phase): phases.prior(item, phase)
-                for item in correction.phases
-                for phase in item.options
-            }
-            | last.choice.chances
-            | self._strays.chances
-        )
-        dead = correction.network.dead_buses
-        doubts = {
-            (item, phase): chance
-            for (item, phase), chance in chances.items()
-            if phase != correction.phases[item] and chance > 1e-3 and item.bus not in dead
-        }
-        moves = np.eye(count)[:, list(self._moving)] * list(self._moving.values())
-        root = np.hstack([last.posterior.root[:count], moves])
-        draws = draws_of(root, np.sqrt(list(doubts.values())))
-        correction = replace(correction, options=tuple(doubts), draws=draws)
+    def run(self) -> Pass:
+        """Raises `SolveError` only if no snapshot can be solved on the network as recorded."""
+        assert self.correction.errors is not None
+        stated = replace(self.correction, errors=replace(self.correction.errors, levels={}))
+        self.correction = replace(self.correction, switches=self._chosen_switches(stated))
+        return self._settle(self._spread(_EARLY_SNAPSHOTS))
 
-        rows = [
-            (name, "phase", item.phase, phase, np.nan, chances[item, phase], phase != item.phase)
-            for item, phase in correction.phases.items()
-            for name in item.customers
-        ]
-        for name, closed in self._switches.recorded.items() if self._switches else ():
-            found = correction.switches.get(name, closed)
-            rows.append(
-                (name, "closed", int(closed), int(found), np.nan, switches[name], found != closed)
+    def keep_record(self, last: Pass) -> Pass:
+        """Put the network back as recorded, and fit the meters' errors alone."""
+        self._keeps_record, self._tries_switches = True, False
+        self._on_record[: len(self.correction.parameters)] = True
+        values = last.posterior.within_bounds(last.target, self._on_record)
+        phases = {item: item.phase for item in self.correction.phases}
+        self.correction = replace(self.correction.with_values(values), phases=phases, switches={})
+        return self._settle(self._chosen)
+
+    def _chosen_switches(self, correction: Correction) -> dict[str, bool]:
+        if not self._tries_switches:
+            return correction.switches
+        trials = Trials(self.archive, self.switches.sample, self._reference, self._priors())
+        states, self.switch_chances = self.switches.chosen(correction, trials)
+        return states
+
+    def _settle(self, chosen: Ints) -> Pass:
+        last: Pass | None = None
+        self.is_settled = False
+        for number in range(1, _MOST_PASSES + 1):
+            self.passes += 1
+            self._bar.total, self._bar.desc = self._bar.n + len(chosen), f"pass {self.passes}"
+            faults, is_still = (
+                self.faults.verdicts,
+                last is not None and not last.choice.taken.any(),
             )
-        table = parameter_table(correction, np.linalg.norm(root, axis=1), count + len(rows), slack)
-        parts = [part for part in (pd.DataFrame(rows, columns=table.columns), table) if len(part)]
-        table = pd.concat(parts or [table], ignore_index=True).astype(
-            {"recorded": float, "estimated": float}
+            is_searched = is_still or number >= _FIRST_SEARCH or self._keeps_record
+            try:
+                new = self._pass(chosen, is_still, is_searched and number <= _PATIENCE)
+            except DsseError:
+                if last is None:
+                    raise
+                # The step went where nothing can be solved. Half of it may do.
+                before = last.fitting.correction
+                halfway = before.with_values((before.values + self.correction.values) / 2)
+                self.correction = replace(halfway, errors=self.correction.errors)
+                continue
+            self._step(new, last)
+            last, moving = new, np.abs(new.moved)
+            if new.choice.taken.any() or not is_searched or faults != self.faults.verdicts:
+                continue
+            if moving.max(initial=0) > critical_value(len(moving)) or self._drop_levels(new):
+                if number >= _PATIENCE:
+                    self._give_up_on(moving > 1)
+            elif len(chosen) < len(self._chosen):
+                chosen = self._chosen
+            elif (moving.max(initial=0) < 1 and new.learned.moved < 1) or number >= _PATIENCE:
+                switches = self._chosen_switches(self.correction)
+                if switches == self.correction.switches:
+                    self.is_settled = True
+                    return new
+                self.correction = replace(self.correction, switches=switches)
+        assert last is not None
+        return last
+
+    def _pass(self, chosen: Ints, is_still: bool, is_searched: bool) -> Pass:
+        correction = replace(self.correction, options=tuple(self._options(self.correction)))
+        fitting = Fitting(correction, self.archive, self._reference)
+        if is_searched:
+            fitting = self._with_faults(fitting, search_meters(fitting, self._as_read))
+        clock = Clock(self.archive.times[chosen])
+        most = len(sampled_snapshots(clock, correction.record))
+        sample = fitting.solved(chosen[clock.sample_in_runs(most, _LEVEL_RUN)])
+        if not len(sample.x):
+            raise SolveError(
+                "no snapshot could be solved, so there is nothing to fit the records to"
+            )
+        learned = learn_levels(
+            fitting.system,
+            fitting.seen,
+            sample.numbers,
+            sample.x,
+            most_steps=_LEVEL_STEPS,
+            spare=self._spare,
         )
-        moving = {correction.parameters[k].element: size for k, size in self._moving.items()}
-        return Findings(correction, table, evidence, last.scale, passes, moving)
+        fitting = fitting.with_levels(learned.levels)
+        equations = fitting.normal_equations(chosen, done=self._bar.update)
+        correction, scale = fitting.correction, _alike_over_time(equations) if is_still else 1.0
+        posterior = Posterior(equations.gram, correction, self._priors(), scale)
+        tested = (
+            {item for item, _ in correction.options if self._is_metered[item]}
+            if is_still
+            else set()
+        )
+        right = right_share(len(tested), len(tested.intersection(correction.moves)))
+        choice = Choice(posterior.rest, correction.options, correction.phases, right)
+        target = posterior.within_bounds(posterior.mean(choice.taken), self._on_record)
+        return Pass(fitting, sample, learned, equations, scale, posterior, right, choice, target)
+
+    def _with_faults(self, fitting: Fitting, faults: MeterFaults) -> Fitting:
+        correction = faults.applied(fitting.correction, self.faults)
+        assert correction.errors is not None
+        if faults.left_out != self.faults.left_out:
+            if self.archive is not self._as_read:
+                self.archive.close()
+            clean = faults.left_out and self._as_read.without_faults(correction.errors)
+            self.archive = clean or self._as_read
+        self.faults = faults
+        return fitting.with_meters(correction, self.archive)
+
+    def _options(self, correction: Correction) -> Iterator[Option]:
+        """A customer with no meter can stand in for any other on its phase. So its move shows only
+        if it is to a phase that has no such customer, or back to its record."""
+        dead, phases = correction.network.dead_buses, correction.phases
+        unmetered = {phases[item] for item, is_read in self._is_metered.items() if not is_read}
+        for item, is_read in () if self._keeps_record else self._is_metered.items():
+            if item.bus not in dead and item not in self.unsettled_phases:
+                for phase in item.options:
+                    is_seen = is_read or phase not in unmetered or phases[item] != item.phase
+                    if phase != phases[item] and is_seen:
+                        yield item, phase
+
+    def _priors(self) -> Floats:
+        correction = self.correction
+        lasting = [
+            _FAULTY_GAIN_SIGMA
+            if error.kind == GAIN and error.channels[0] in self.faults.gains
+            else error.sigma * self.group_scales[error.group]
+            for error in correction.lasting
+        ]
+        return np.array([*(parameter.sigma for parameter in correction.parameters), *lasting])
+
+    def _step(self, new: Pass, last: Pass | None) -> None:
+        correction, target = new.fitting.correction, new.target
+        if last is not None:  # a value that swings back by over half its last step goes halfway
+            swings = (new.moved * last.moved < 0) & (2 * np.abs(new.moved) > np.abs(last.moved))
+            swings &= (np.abs(new.moved) > 1) & ~self._on_record
+            target = np.where(swings, (target + correction.values) / 2, target)
+        phases = correction.phases | new.choice.phases
+        self._moves.update(item for item in phases if phases[item] != correction.phases[item])
+        self.unsettled_phases = {item for item, n in self._moves.items() if n >= _MOST_MOVES}
+        phases |= {item: item.phase for item in self.unsettled_phases}
+        self.correction = replace(stepped(correction, target), phases=phases)
+        known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2
+        self._spare = max(1 - known.sum() / max(new.equations.freedom, 1), 1 / 2)
+        self._learn_group_scales(target, known)
+
+    def _learn_group_scales(self, values: Floats, known: Floats) -> None:
+        """MacKay's update of the spread of each group of lasting errors. `known` is the share of
+        each value that the readings determine. A meter's cannot go beyond its class."""
+        correction, squares, counts = self.correction, Counter[str](), Counter[str]()
+        for k, error in enumerate(correction.lasting, len(correction.parameters)):
+            if error.group and error.channels[0] not in self.faults.gains:
+                squares[error.group] += (values[k] / error.sigma) ** 2
+                counts[error.group] += known[k]
+        for group, total in squares.items():
+            scale = ((total + _PRIOR_WEIGHT) / (counts[group] + _PRIOR_WEIGHT)) ** 0.5
+            self.group_scales[group] = scale if "pseudo" in group else min(scale, CLASS_SIGMAS)
+
+    def _drop_levels(self, new: Pass) -> bool:
+        """Set to zero the optional levels that the readings do not show. Returns whether any were."""
+        correction, levels = self.correction, new.learned.shown()
+        assert correction.errors is not None
+        sizes = zip(correction.lasting, correction.lasting_sizes, strict=True)
+        if any(error.kind == EXPORT and size < 0 for error, size in sizes):
+            # These zeros hide an import, which is a fault of the meters.
+            levels = {name: level for name, level in levels.items() if "export" not in name}
+        exporters = correction.errors.exporters if UNCOUNTED_EXPORT in levels else ()
+        errors = replace(correction.errors, levels=levels, exporters=exporters)
+        self.correction = replace(correction, errors=errors)
+        return len(levels) < len(new.learned.levels)
+
+    def _give_up_on(self, moving: Bools) -> None:
+        moving[len(self.correction.parameters) :] = False
+        self.unsettled |= moving
+        self._on_record |= moving
 
 
-def _with_own_meters(network: Network, channels: pd.DataFrame) -> dict[Connection, bool]:
-    """Each connection, and whether a meter tells of it. One with a PMU is left out: its angle
-    fits one phase only. A bus's meter is not a customer's if it also reads a phase with none."""
-    real = channels[~channels.pseudo]
-    read: dict[str, set[int]] = defaultdict(set)
-    for element, phase in zip(real.element.str.lower(), real.phase, strict=True):
-        read[element].update(parse_phase(phase)[:1] or (0,))
-    angles = set(real.element[real.quantity.isin(["va", "ca", "vr", "vi", "cr", "ci"])].str.lower())
-    fed: dict[str, set[int]] = defaultdict(set)
-    for injection in network.grid.injections:
-        fed[f"bus.{injection.terminal.bus}"].update(injection.feed_nodes)
-    found = {}
-    for item in connections(network):
-        if read[bus := f"bus.{item.bus}"] - fed[bus] and bus in item.members:
-            item = replace(item, members=item.customers, followers=item.customers)
-        if angles.isdisjoint(item.members + item.followers):
-            meters = (name for name in item.followers if name != bus or item.phase in read[name])
-            found[item] = any(read[name] for name in meters)
-    return found
+def _alike_over_time(equations: NormalEquations) -> float:
+    """How much more the slopes differ between stretches of time than independent errors explain.
 
-
-def _spread(snapshots: Ints, most: int) -> Ints:
-    return snapshots[np.unique(np.linspace(0, len(snapshots) - 1, most).astype(np.intp))]
+    The readings count for that much less. It is the median over the columns, and at least one.
+    """
+    slopes, curvature = equations.slopes[:, :-1], equations.gram.diagonal()[:-1]
+    slopes = slopes[slopes.any(axis=1)][:, curvature > 0]
+    if len(slopes) < 2 or not slopes.size:
+        return 1.0
+    ratios = len(slopes) * slopes.var(axis=0, ddof=1) / curvature[curvature > 0]
+    return max(float(np.median(ratios)), 1.0)

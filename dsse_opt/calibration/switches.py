@@ -8,13 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from dsse_opt.calibration.trials import Trials
+from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.probes import Locator
-from dsse_opt.network.arrays import components
+from dsse_opt.measurements.quantities import LIVE_PU
+from dsse_opt.network.arrays import Ints, components
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.correction import Correction
 
-PRIOR = 0.95  # that a state on record is right
-_LIVE = 0.3  # of a bus's base: a meter that reads more has a supply
+# The prior that a state on record is right. It is an assumption, and hardly matters: a switch
+# that the readings can see at all changes the likelihood by far more.
+PRIOR = 0.95
+_MOST_TRIALS = 50  # for each switch, which bounds the work
 
 
 def recorded_states(network: Network) -> dict[str, bool]:
@@ -25,9 +29,8 @@ def recorded_states(network: Network) -> dict[str, bool]:
 class Switches:
     """A change is one switch toggled, or an open one closed and another opened in its loop."""
 
-    def __init__(self, record: Network, trials: Trials) -> None:
-        self.recorded = recorded_states(record)
-        self._trials, archive = trials, trials.archive
+    def __init__(self, record: Network, archive: Archive, sample: Ints) -> None:
+        self.recorded, self.sample = recorded_states(record), sample
         index = record.grid.assembly.bus_index
         wired = [b for b in record.grid.branches if len(b.law.incidence) or b.closed_law]
         ends = [
@@ -40,12 +43,12 @@ class Switches:
         self._names, self._ends = [name for name, *_ in ends], np.array([pair for _, *pair in ends])
         self._has_supply, self._has_none = np.zeros((2, len(index) + 1), bool)
         channels, locator = archive.channels, Locator(record)
-        volts = np.nan_to_num(archive.numbers(trials.sample)[0], nan=-1).max(axis=0)
+        volts = np.nan_to_num(archive.numbers(sample)[0], nan=-1).max(axis=0)
         for k in np.flatnonzero((channels.quantity == "vm") & ~channels.pseudo & (volts >= 0)):
             bus = locator.bus(channels.element.iloc[k].lower())
             unit = str(channels.unit.iloc[k]).lower() if "unit" in channels else ""
             base = record.grid.assembly.bus_base_v[bus]
-            is_live = volts[k] * {"kv": 1e3, "pu": base}.get(unit, 1) > _LIVE * base
+            is_live = volts[k] * {"kv": 1e3, "pu": base}.get(unit, 1) > LIVE_PU * base
             (self._has_supply if is_live else self._has_none)[bus] = True
         self._has_none &= ~self._has_supply
 
@@ -70,11 +73,13 @@ class Switches:
             if self._conflicts(other) < conflicts + is_whole:
                 yield other
 
-    def _misfit(self, correction: Correction, states: dict[str, bool]) -> tuple[float, int]:
+    def _trial(self, correction: Correction, states: dict[str, bool]) -> Correction:
         changed = {name: own for name, own in states.items() if own != self.recorded[name]}
-        return self._trials.misfit(replace(correction, switches=changed))
+        return replace(correction, switches=changed)
 
-    def chosen(self, correction: Correction) -> tuple[dict[str, bool], dict[str, float]]:
+    def chosen(
+        self, correction: Correction, trials: Trials
+    ) -> tuple[dict[str, bool], dict[str, float]]:
         """The switches that are not as on record, and the chance that each one's state is right."""
         states, known = self.recorded | correction.switches, {}
         while True:
@@ -83,7 +88,7 @@ class Switches:
                 break
             others = [states, *others]
             for other in (other for other in others if str(other) not in known):
-                known[str(other)] = self._misfit(correction, other)
+                known[str(other)] = trials.misfit(self._trial(correction, other))
             misfit, freedom = np.array([known[str(other)] for other in others]).T
             conflicts = np.array([self._conflicts(other) for other in others])
             misfit = np.where(conflicts > conflicts.min(), np.inf, np.minimum(misfit, 1e100))
@@ -94,7 +99,7 @@ class Switches:
                 PRIOR / (1 - PRIOR)
             ) * np.array(wrong)
             weights = np.exp((costs.min() - costs) / 2)
-            if costs.argmin() == 0 or len(known) > 50 * len(states):
+            if costs.argmin() == 0 or len(known) > _MOST_TRIALS * len(states):
                 break
             states = others[costs.argmin()]
         chances, live = {}, self._live(states)

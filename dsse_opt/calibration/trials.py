@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsse_opt.errors import DsseError
-from dsse_opt.estimation.evidence import Fitting
-from dsse_opt.estimation.parameters import level_priors
-from dsse_opt.estimation.posterior import Posterior, values_of
+from dsse_opt.estimation.fitting import Fitting
+from dsse_opt.estimation.posterior import Posterior
 from dsse_opt.measurements.archive import Archive
-from dsse_opt.network.arrays import Ints
+from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.unknowns.correction import Correction
 
 
@@ -20,17 +19,15 @@ class Trials:
     archive: Archive
     sample: Ints
     reference: str
+    priors: Floats  # the sigmas of the continuous values
 
-    def misfit(self, trial: Correction, widening: float = 1.0) -> tuple[float, int]:
-        """The chi-square that is left when the continuous parameters have done what they can, and
-        its degrees of freedom."""
+    def misfit(self, trial: Correction) -> tuple[float, int]:
+        """The chi-square that is left when the continuous values have done what they can, and its
+        degrees of freedom."""
+        trial = replace(trial, options=())
         try:
-            fitting = Fitting(replace(trial, options=()), self.archive, self.reference, widening)
-            evidence = fitting.evidence(self.sample)
+            equations = Fitting(trial, self.archive, self.reference).normal_equations(self.sample)
         except DsseError:
             return np.inf, 1
-        priors = np.array(
-            [*(p.sigma for p in trial.parameters), *level_priors(self.archive).values()]
-        )
-        rest = Posterior(evidence.gram, np.arange(len(priors)), values_of(trial), priors).rest
-        return rest[-1, -1] * len(self.sample) / evidence.snapshots, max(evidence.freedom, 1)
+        rest = Posterior(equations.gram, trial, self.priors).rest
+        return rest[-1, -1] * len(self.sample) / equations.snapshots, max(equations.freedom, 1)

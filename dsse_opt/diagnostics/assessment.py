@@ -22,7 +22,7 @@ HOPELESS_FIT = 1e-4  # a chi-square this unlikely is worth a warning even with n
 
 def linearized(system: System, states: Complexes, now: Snapshot) -> Linearization:
     """The exact equations at these states, whichever formulation found them."""
-    return Linearization(Shortcut(system, now), system.unknowns(states), now.weight > 0)
+    return Linearization(system.model(now), system.unknowns(states), now.weight > 0)
 
 
 class Assessment:
@@ -35,8 +35,10 @@ class Assessment:
         linear: Linearization,
         observations: Observations,
         effects: Effects | None = None,
+        least_widening: Floats | float = 1.0,
     ) -> None:
-        """With `effects`, the sigmas include what a correction has left in doubt."""
+        """With `effects`, the sigmas include what a correction has left in doubt. The wide sigmas
+        of each snapshot are at least `least_widening` times the plain ones."""
         self.system, self.linear, self.observations = system, linear, observations
         self.layout, self.states = system.layout, system.states(linear.x)
         self.effects = effects
@@ -45,10 +47,14 @@ class Assessment:
         self.p_values = p_values(linear)
         sigmas = uncertainty.voltage_sigmas(system, linear, self.full_states())
         is_poor = self.p_values < CHI_SQUARE_LEVEL
-        self.widening = widening = np.where(is_poor, misfit(linear), 1)[:, None] ** 0.5
+        widening = np.maximum(np.where(is_poor, misfit(linear), 1) ** 0.5, least_widening)[:, None]
+        self.widening = widening
+        self.unexplained_pu = observations.errors.unexplained_pu if observations.errors else 0.0
+        wide = np.hypot(sigmas["vm_sigma_pu"] * widening, self.unexplained_pu)
+        sigmas["vm_sigma_pu"] = np.hypot(sigmas["vm_sigma_pu"], self.unexplained_pu)
         self.voltage_columns = sigmas | {
             "observable": np.isfinite(sigmas["vm_sigma_pu"]),
-            "vm_sigma_wide_pu": sigmas["vm_sigma_pu"] * widening,
+            "vm_sigma_wide_pu": wide,
         }
         are_fixed = np.isfinite(sigmas["vm_sigma_pu"]) & ~np.isinf(sigmas["va_sigma_deg"])
         # The injections on one bus may share their sum in any way.

@@ -56,13 +56,18 @@ class Linearization:
     @cached_property
     def errors(self) -> Floats:
         """After one Gauss-Newton step: the same after WLS, and WLS's after another criterion."""
-        return self._residuals[:, : self.present.shape[1]]
+        return self.residuals[:, : self.present.shape[1]]
 
     @cached_property
-    def _residuals(self) -> Floats:
-        (errors, violations), slopes = self.model.values(self.x), self.factors.slopes
-        step = self.factors.step(slopes, errors[..., None], violations[..., None])
-        return errors + slopes.times(step[..., 0])
+    def residuals(self) -> Floats:
+        """Those errors, and then the priors'."""
+        return self.model.values(self.x)[0] + self.factors.slopes.times(self.step)
+
+    @property
+    def step(self) -> Floats:
+        """Gauss-Newton's, from `x`."""
+        errors, violations = (part[..., None] for part in self.model.values(self.x))
+        return self.factors.step(self.factors.slopes, errors, violations)[..., 0]
 
     @cached_property
     def _priors(self) -> int:
@@ -70,7 +75,7 @@ class Linearization:
 
     @cached_property
     def chi_square(self) -> Floats:
-        priors = self._residuals[:, self.present.shape[1] :] if self._priors else np.zeros((1, 0))
+        priors = self.residuals[:, self.present.shape[1] :] if self._priors else np.zeros((1, 0))
         return squared(self.errors) + squared(priors)
 
     @cached_property
@@ -147,7 +152,12 @@ class Linearization:
     def _columns(self, readings: Ints) -> Floats:
         slopes = self.factors.slopes
         units = (np.arange(slopes.pattern.shape[0])[:, None] == readings[:, None]).astype(float)
-        return units - slopes.times(self.covariance_times(slopes.transposed_times(units)))
+        return self.unexplained(units)
+
+    def unexplained(self, columns: Floats) -> Floats:
+        """What is left of columns of errors, in sigmas, once the unknowns have followed them."""
+        slopes = self.factors.slopes
+        return columns - slopes.times(self.covariance_times(slopes.transposed_times(columns)))
 
 
 def _moved(outputs: Stack, columns: Floats, mix: Floats | None) -> Floats:
@@ -164,5 +174,5 @@ def _moved(outputs: Stack, columns: Floats, mix: Floats | None) -> Floats:
 def at_optimum(model: Model, solutions: Solutions, present: Bools) -> Linearization:
     """With the factors that least squares has left."""
     linear = Linearization(model, solutions.x, present)
-    vars(linear).update(factors=solutions.factors, _residuals=solutions.residuals)
+    vars(linear).update(factors=solutions.factors, residuals=solutions.residuals)
     return linear

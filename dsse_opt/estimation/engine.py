@@ -37,6 +37,8 @@ class Engine:
         self._routes: Routes | None = None
 
     def __call__(self, block: Block, started: float) -> Iterator[Outcome]:
+        if (meters := self._settings.about.meters) and meters.errors:
+            block = meters.errors.without_faults(block)
         given, block = block, self._stand_ins.added(block)
         if block.times is None:
             yield self._alone(block, started)
@@ -60,7 +62,7 @@ class Engine:
 
     def _stack(self, routes: Routes, block: Block) -> Iterator[Outcome]:
         task = routes.task
-        found = routes.solve(task.observations.snapshots(block))
+        found = routes.solve(task.snapshots(block))
         solved, done = np.array(sorted(found.runs.keys() - found.own.keys()), np.intp), []
         for k, own in found.own.items():
             estimates = task.estimates(
@@ -112,7 +114,7 @@ def _solved(task: Task, block: Block, started: float) -> Estimates:
 
 
 def _from_start(task: Task, block: Block, started: float) -> Estimates:
-    found = Routes(task).solve(task.observations.snapshots(block))
+    found = Routes(task).solve(task.snapshots(block))
     if not found.runs:
         return Program(task, block, started).solve()
     run = replace(found.runs[0], build_s=time.perf_counter() - started - found.runs[0].solve_s)

@@ -33,7 +33,7 @@ class Method(ABC):
 
         Raises `InputError` for bad input and `SolveError` on failure.
         """
-        started, runs = time.perf_counter(), []
+        started, runs, warned = time.perf_counter(), [], list[str]()
         record = self.settings.record
         is_plain = self.settings.correction is None and self.settings.about.method == "static"
         priors = is_plain and self.settings.pseudo is not None and not self.settings.unknowns
@@ -42,14 +42,18 @@ class Method(ABC):
             edits = () if network.declared else record.declared
             runs.append((self._on(declaring(network, edits)) if is_new else self, block))
         if not runs:
-            table = self.settings.table(readings)
+            table = self.settings.table(readings, warned)
             if "time" not in table:
                 (estimates,) = self._solver()(Block.single(table), started)
                 assert isinstance(estimates, Estimates)
-                return announced(estimates)
+                result = announced(estimates)
+                result.summary["warnings"] += warned
+                return result
             runs = [(self, Channels().block(table))]
         outcomes = (item for own, block in runs for item in solver_of(own)(block, started))
-        return Series(self.settings.about, outcomes, started)
+        series = Series(self.settings.about, outcomes, started)
+        series.summary["warnings"] += warned
+        return series
 
     def _on(self, network: Network) -> Method:
         """The same estimator for a network that an update has changed."""

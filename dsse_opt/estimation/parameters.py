@@ -7,21 +7,23 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import InputError, SolveError
-from dsse_opt.estimation.evidence import Fitting
-from dsse_opt.estimation.posterior import (
-    MOST_COLUMNS,
-    Posterior,
-    draws_of,
-    stepped,
-    threshold,
-    values_of,
-)
+from dsse_opt.estimation.fitting import Fitting
+from dsse_opt.estimation.posterior import MOST_COLUMNS, Posterior, draws_of, stepped
 from dsse_opt.measurements.archive import Archive
+from dsse_opt.measurements.clock import Clock
+from dsse_opt.measurements.meter_errors import MeterErrors
+from dsse_opt.measurements.observations import observe
+from dsse_opt.measurements.probes import Locator
 from dsse_opt.network.arrays import Floats
-from dsse_opt.unknowns.correction import Correction, Place
+from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.lasting_errors import lasting_errors
 
-_MOST_PASSES = 20
+# Gauss-Newton takes a handful of passes. It has settled when no value moves by more than this
+# share of its sigma.
+_MOST_PASSES, _SETTLED = 20, 0.01
+_SAMPLE = 48  # snapshots, from which the pseudo-measurements' usual sigmas are taken
 
 
 def check_size(columns: int, advice: str) -> None:
@@ -29,86 +31,47 @@ def check_size(columns: int, advice: str) -> None:
         raise InputError(f"{columns} unknowns are past the limit of {MOST_COLUMNS}: {advice}")
 
 
-def level_priors(archive: Archive) -> dict[Place, float]:
-    """The sigma of what is wrong with each pseudo-measurement at all times alike.
-
-    Left out, many snapshots would seem to fix it. A customer differs from the others by about half
-    their spread, and nothing is known of a source's level.
-    """
-    channels, count = archive.channels, len(archive.times)
-    if "pseudo" not in channels or count == 1:
-        return {}
-    sigma = archive.numbers(np.arange(0, count, count // 48 + 1))[1]
-    lasting = channels.pseudo & (np.isfinite(sigma).mean(axis=0) > 0.5)
-    places = channels.loc[lasting, ["element", "quantity", "phase"]].itertuples(False, None)
-    shares = np.where(channels.quantity[lasting] == "vm", 10, 0.5)
-    return dict(zip(places, shares * np.nanmean(sigma[:, lasting], axis=0), strict=True))
-
-
 def fitted(
     start: Correction, archive: Archive, reference: str, *, is_optimum: bool = False
 ) -> tuple[Correction, pd.DataFrame]:
-    """By Gauss-Newton on the Schur complement. At an optimum that is known, only the sigmas."""
-    levels, count = level_priors(archive), len(start.parameters)
-    priors = np.array([*(parameter.sigma for parameter in start.parameters), *levels.values()])
+    """By Gauss-Newton on the Schur complement. At an optimum that is known, only the sigmas.
+
+    The meters have their stated sigmas. A pseudo-measurement may be wrong alike at all times.
+    """
+    seen = observe(Locator(start.record), archive.channels).with_errors(MeterErrors(), start.record)
+    value, sigma = archive.numbers(Clock(archive.times).sample(_SAMPLE))[:, :, seen.rows]
+    lasting = tuple(lasting_errors(seen, (value, sigma), np.zeros(len(seen), bool)))
+    priors, count = (
+        np.array([item.sigma for item in (*start.parameters, *lasting)]),
+        len(start.logs),
+    )
     check_size(len(priors), "name fewer elements")
-    correction = replace(start, levels=dict.fromkeys(levels, 0.0))
+    correction = replace(start, lasting=lasting, lasting_sizes=np.zeros(len(lasting)))
     for _ in range(_MOST_PASSES):
-        fitting, values = Fitting(correction, archive, reference), values_of(correction)
-        gram = fitting.evidence(np.arange(len(archive.times)), robust=False).gram
-        posterior = Posterior(gram, np.arange(len(priors)), values, priors)
-        target, gain = _within_bounds(correction, gram, posterior)
-        if is_optimum or gain < 1e-3:
-            correction = replace(correction, draws=draws_of(posterior.root[:count]))
-            return correction, parameter_table(correction, posterior.sigmas[:count], count)
+        fitting = Fitting(correction, archive, reference)
+        equations = fitting.normal_equations(np.arange(len(archive.times)), robust=False)
+        posterior = Posterior(equations.gram, correction, priors)
+        target = posterior.within_bounds(posterior.mean())
+        if is_optimum or (np.abs(target - correction.values) <= _SETTLED * posterior.sigmas).all():
+            table = parameter_table(correction, posterior.sigmas[:count])
+            is_changed = np.abs(correction.logs) > critical_value(count) * posterior.sigmas[:count]
+            correction = replace(correction, draws=draws_of(posterior.root))
+            return correction, table.assign(changed=is_changed)
         correction = stepped(correction, target)
     raise SolveError(f"the unknowns did not settle in {_MOST_PASSES} passes", "iteration_limit")
 
 
-def _within_bounds(
-    correction: Correction, gram: Floats, posterior: Posterior
-) -> tuple[Floats, float]:
-    """The linear model's minimum, and how far the objective falls on the way to it.
-
-    A parameter that is at a bound stays there if the objective falls beyond it, or if the others
-    would take it beyond.
-    """
-    values, priors, count = posterior.values, posterior.priors, len(correction.parameters)
-    lowest, highest = np.reshape([item.bounds for item in correction.parameters], (count, 2)).T
-    outward = np.zeros(len(values))
-    outward[:count] = 1.0 * (correction.logs >= highest) - (correction.logs <= lowest)
-    is_held = outward * (gram[:-1, -1] + values / priors**2) < 0
-    while True:
-        free, target = np.flatnonzero(~is_held), values.copy()
-        if not len(free):
-            return target, 0.0
-        if is_held.any():
-            posterior = Posterior(gram, free, values[free], priors[free])
-        target[free] = posterior.mean
-        if not (leaves := outward * (target - values) > 0).any():
-            before = gram[-1, -1] + np.square(values / priors)[free].sum()
-            return target, before - posterior.rest[-1, -1]
-        is_held |= leaves
-
-
-def parameter_table(
-    correction: Correction, sigmas: Floats, tests: int, slack: Floats | float = 0.0
-) -> pd.DataFrame:
-    """`sigmas` are those of the `logs`, and `tests` how many records are judged in all.
-
-    `slack` is how far each may seem to be off through what no meter reads.
-    """
+def parameter_table(correction: Correction, sigmas: Floats) -> pd.DataFrame:
+    """`sigmas` are those of the `logs`."""
     parameters = correction.parameters
-    recorded = np.array([parameter.recorded for parameter in parameters])
     estimated = np.array([p.value(log) for p, log in zip(parameters, correction.logs, strict=True)])
     is_additive = np.array([parameter.is_additive for parameter in parameters], bool)
     columns = {
         "element": [parameter.element for parameter in parameters],
         "parameter": [parameter.name for parameter in parameters],
-        "recorded": recorded,
+        "recorded": np.array([parameter.recorded for parameter in parameters]),
         "estimated": estimated,
         "sigma": np.where(is_additive, 1, estimated) * sigmas,
         "probability": np.nan,
-        "changed": np.abs(correction.logs) > threshold(tests) * np.hypot(sigmas, slack),
     }
     return pd.DataFrame(columns)

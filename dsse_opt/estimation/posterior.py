@@ -1,79 +1,87 @@
-"""The continuous columns of some evidence, with their priors."""
+"""The posterior of a correction's continuous values: the normal equations, with the priors."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
-from dsse_opt.diagnostics.bad_data import critical_value
-from dsse_opt.network.arrays import Floats, Ints
+from dsse_opt.network.arrays import Bools, Floats
 from dsse_opt.unknowns.correction import Correction
 
-MOST_COLUMNS = 6000
-_DRAWS = 64
-_FALSE_ALARM = 0.01  # the chance that anything is called changed in records that are right
+# The normal equations are dense. With this many columns, each copy of them takes 650 MB.
+MOST_COLUMNS = 9000
+_DRAWS = 64  # that stand for a covariance in an estimate, whose sigmas are then off by a tenth
 
 
 class Posterior:
-    """Minimises `chi-square / scale + Σ ((value + change) / prior)²` over the columns `own`.
+    """Minimises `chi-square / scale + Σ ((value + change) / prior)²` over the continuous values.
 
-    The other columns of the Gram matrix stay free: `rest` is that minimum as a quadratic in them
-    and, last, in one. `mean` is the values at the minimum if they do not change.
+    The options of phase stay free: `rest` is that minimum as a quadratic in them and, last, in one.
+    The covariance of the values is `root rootᵀ`.
     """
 
     def __init__(
-        self, gram: Floats, own: Ints, values: Floats, priors: Floats, scale: float = 1.0
+        self, gram: Floats, correction: Correction, priors: Floats, scale: float = 1.0
     ) -> None:
-        self.values, self.priors = values, priors
-        others = np.setdiff1d(np.arange(len(gram)), own)
-        inner = gram[np.ix_(own, own)] * np.outer(priors, priors) / scale + np.eye(len(own))
-        cross = gram[np.ix_(own, others)] * priors[:, None] / scale
+        self._correction, self.priors, values = correction, priors, correction.values
+        first = len(correction.parameters)
+        options = np.append(np.arange(first, first + len(correction.options)), len(gram) - 1)
+        self.columns = continuous = np.setdiff1d(np.arange(len(gram)), options)
+        inner = gram[np.ix_(continuous, continuous)] * np.outer(priors, priors / scale)
+        inner[np.diag_indices_from(inner)] += 1
+        cross = gram[np.ix_(continuous, options)] * priors[:, None] / scale
         cross[:, -1] += values / priors
-        self.root = priors[:, None] * linalg.solve_triangular(
-            linalg.cholesky(inner), np.eye(len(own))
-        )
-        whitened = (self.root / priors[:, None]).T @ cross
-        self.rest = gram[np.ix_(others, others)] / scale - whitened.T @ whitened
+        inverse = linalg.lapack.dtrtri(linalg.cholesky(inner))[0] if len(inner) else inner
+        whitened = inverse.T @ cross
+        self.root = priors[:, None] * inverse
+        self.rest = gram[np.ix_(options, options)] / scale - whitened.T @ whitened
         self.rest[-1, -1] += np.square(values / priors).sum()
-        self._follows = -self.root @ whitened
+        self.follows = -self.root @ whitened
         self.sigmas = np.linalg.norm(self.root, axis=1)
-        self.mean = self.given(np.zeros(len(others) - 1))
 
-    def given(self, others: Floats) -> Floats:
-        """The values at the minimum, for these changes of the other columns."""
-        return self.values + self._follows @ np.append(others, 1)
+    def mean(self, taken: Floats | None = None) -> Floats:
+        """The values at the minimum, with these options taken and with no bounds."""
+        taken = np.zeros(len(self._correction.options)) if taken is None else taken
+        return self._correction.values + self.follows @ np.append(taken, 1)
 
+    def given(self, mean: Floats, held: Bools, at: Floats) -> Floats:
+        """The minimum with some of the values held, from the `mean` with none held."""
+        if not held.any():
+            return mean
+        root = self.root[held]
+        pull = linalg.solve(root @ root.T, (at - mean)[held], assume_a="pos")
+        return np.where(held, at, mean + self.root @ (root.T @ pull))
 
-def values_of(correction: Correction) -> Floats:
-    """Its continuous columns: the parameters' logarithms, and then the levels."""
-    return np.append(correction.logs, list(correction.levels.values()))
+    def within_bounds(self, mean: Floats, on_record: Bools | None = None) -> Floats:
+        """The minimum at which no parameter is beyond its bounds, and some stay `on_record`."""
+        bounds = np.full((len(mean), 2), (-np.inf, np.inf))
+        for row, parameter in zip(bounds, self._correction.parameters, strict=False):
+            row[:] = parameter.bounds
+        held = np.zeros(len(mean), bool) if on_record is None else on_record.copy()
+        at = np.zeros(len(mean))
+        while True:
+            found = self.given(mean, held, at)
+            if not (beyond := (inside := found.clip(*bounds.T)) != found).any():
+                return found
+            held, at = held | beyond, np.where(beyond, inside, at)
 
 
 def stepped(correction: Correction, values: Floats) -> Correction:
-    """Towards the minimum of a linear model. The model is linear in an impedance and in one over
-    a ratio or a gain, so that is where the step is taken."""
-    logs, levels = np.split(values, [len(correction.logs)])
-    steps = zip(correction.parameters, correction.logs.tolist(), logs.tolist(), strict=True)
-    logs = np.array([parameter.stepped(old, new) for parameter, old, new in steps])
-    moved = dict(zip(correction.levels, levels.tolist(), strict=True))
-    return replace(correction, logs=logs, levels=moved)
+    """Towards these values, as far as the linear model of each parameter holds."""
+    steps = zip(correction.parameters, correction.logs.tolist(), values.tolist(), strict=False)
+    logs = [parameter.stepped(old, new) for parameter, old, new in steps]
+    return correction.with_values(np.append(logs, values[len(logs) :]))
 
 
 def draws_of(root: Floats, more: Sequence[float] | Floats = ()) -> Floats:
     """A few columns with the covariance `root rootᵀ`, and then independent rows with these sigmas.
 
-    With more rows than draws they are a fixed sample, whose sigmas are off by about a tenth.
+    With more rows than draws they are a fixed sample.
     """
     root = linalg.block_diag(root, np.diag(more)) if len(more) else root
     if root.shape[1] <= _DRAWS:
         return root
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(root.shape[1], _DRAWS)))[0]
     return root @ turn * np.sqrt(root.shape[1] / _DRAWS)
-
-
-def threshold(tests: int) -> float:
-    """In sigmas, with Šidák's correction."""
-    return float(critical_value(tests, _FALSE_ALARM))

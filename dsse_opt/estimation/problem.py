@@ -61,7 +61,7 @@ class Program:
             formulation.kirchhoffs_law()
             self.formulation, self.express = formulation, partial(express, formulation)
             as_read = partial(express, unknowns.as_metered(seen, layout.probes))
-            self.errors = Errors(model, as_read, layout.probes, seen.snapshot, unknowns.gains(seen))
+            self.errors = Errors(model, as_read, layout.probes, task.snapshot, unknowns.gains(seen))
             add_objective(model, task.criteria, self.errors.variables, seen)
             unknowns.add_priors(formulation)
             self._limits = LimitRows(model, self.express, layout, settings.limits)
@@ -107,7 +107,7 @@ class Program:
         state, errors = self.formulation.state(), self.errors.values()
         task, is_own = self.task, self.additions.are_changed() or not self.errors.are_as_read()
         if not task.record.parameters:
-            own = is_own and self.additions.analysed(task.system, task.observations.snapshot)
+            own = is_own and self.additions.analysed(task.system, task.snapshot)
             return task.estimates(self._block, own or state[None], errors[None], [run])
         task, state = self._corrected(state)
         found = task.estimates(self._block, state[None], errors[None], [run])

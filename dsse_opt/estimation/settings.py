@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from dsse_opt.constraints.base import Constraint, Limits
@@ -118,15 +117,12 @@ class Settings:
 
     def corrected(self, correction: Correction, parameters: pd.DataFrame | None = None) -> Settings:
         """The same on the corrected network and meters, with no unknowns left."""
-        locator, pseudo = Locator(correction.network), self.pseudo
+        locator = Locator(correction.network)
         self.formulation.check(correction.network)
-        if pseudo is not None:
-            places = pseudo.table[["element", "quantity", "phase"]].itertuples(False, None)
-            pseudo = replace(pseudo, levels=np.array([correction.levels.get(p, 0) for p in places]))
         about = replace(self.about, network=locator.network, gives_hints=False)
         about = replace(about, parameters=parameters, meters=correction.meters)
         limits = Limits(self.limits.constraints, locator)
-        own = replace(self, locator=locator, limits=limits, pseudo=pseudo, about=about)
+        own = replace(self, locator=locator, limits=limits, about=about)
         return replace(own, unknowns=[], correction=correction)
 
     @property
@@ -138,12 +134,13 @@ class Settings:
         """The network that the readings name."""
         return self.correction.record if self.correction else self.network
 
-    def table(self, readings: Readings) -> pd.DataFrame:
-        """The validated readings: by default, those that came with the network."""
+    def table(self, readings: Readings, warned: list[str] | None = None) -> pd.DataFrame:
+        """The validated readings: by default, those that came with the network. The warnings about
+        their places are issued, and added to `warned`."""
         readings = self.network.grid.readings if readings is None else readings
         if readings is not None:
             table = (place := Placer(self.record))(read_measurements(readings))
-            place.finish()
+            (warned if warned is not None else []).extend(place.finish())
             return table
         if self.pseudo is None:
             raise InputError(

@@ -10,15 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsse_opt.errors import InputError
 from dsse_opt.io import text
+from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, MeterErrors, channel_names
+from dsse_opt.measurements.table import REQUIRED
 from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.base import Parameter
 from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.lasting_errors import OFFSET, LastingError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "calibration.json"
 
 
@@ -63,9 +67,58 @@ def as_json(correction: Correction) -> dict[str, Any]:
         "logs": correction.logs.tolist(),
         "connections": [[asdict(item), phase] for item, phase in correction.phases.items()],
         "switches": correction.switches,
-        "levels": [[*place, level] for place, level in correction.levels.items()],
+        "lasting": [asdict(error) for error in correction.lasting],
+        "lasting_sizes": correction.lasting_sizes.tolist(),
+        "errors": correction.errors and _errors_as_json(correction.errors),
         "options": [[number[item], phase] for item, phase in correction.options],
         "draws": [[float(f"{number:.5g}") for number in row] for row in correction.draws.tolist()],
+    }
+
+
+def _errors_as_json(errors: MeterErrors) -> dict[str, Any]:
+    """The gains, the offsets and the mean export follow from the lasting errors."""
+    return {
+        "levels": dict(errors.levels),
+        "resolutions": list(errors.resolutions.items()),
+        "extra_scatter": list(errors.extra_scatter.items()),
+        "exporters": list(errors.exporters),
+        "faults": [asdict(fault) for fault in errors.faults],
+        "unexplained_pu": errors.unexplained_pu,
+        "is_explained": errors.is_explained,
+    }
+
+
+def _errors_of(stored: dict[str, Any]) -> MeterErrors:
+    resolutions, extra_scatter = (
+        {ChannelName(*name): float(size) for name, size in stored[key]}
+        for key in ("resolutions", "extra_scatter")
+    )
+    errors = MeterErrors(
+        levels={name: float(level) for name, level in stored["levels"].items()},
+        resolutions=resolutions,
+        extra_scatter=extra_scatter,
+        exporters=[ChannelName(*name) for name in stored["exporters"]],
+        faults=[
+            KnownFault(**f | {"channel": ChannelName(*f["channel"])}) for f in stored["faults"]
+        ],
+        unexplained_pu=float(stored["unexplained_pu"]),
+        is_explained=bool(stored["is_explained"]),
+    )
+    if not all(0 < level < np.inf for level in errors.levels.values()):
+        raise ValueError("a level is not above zero")
+    return errors
+
+
+def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew one kind of lasting error: a number to add to a pseudo-measurement."""
+    places = pd.DataFrame([place for *place, _ in stored["levels"]], columns=REQUIRED[:3])
+    names = channel_names(places.assign(pseudo=True))
+    width = len(stored["draws"][0]) if stored["draws"] else 0
+    return stored | {
+        "lasting": [{"kind": OFFSET, "channels": [name], "sigma": 0.0} for name in names],
+        "lasting_sizes": [-level for *_, level in stored["levels"]],
+        "errors": None,
+        "draws": stored["draws"] + [[0.0] * width] * len(names),
     }
 
 
@@ -79,6 +132,11 @@ def read_correction(source: str | os.PathLike[str], network: Network) -> Correct
                 f"{path} is of format {stored['format_version']}: it needs a later dsse-opt"
             )
         check_network(stored["network"], network, str(path))
+        stored = _from_version_1(stored) if stored["format_version"] == 1 else stored
+        lasting = tuple(
+            LastingError(**item | {"channels": tuple(ChannelName(*n) for n in item["channels"])})
+            for item in stored["lasting"]
+        )
         phases = {Connection(**_frozen(item)): int(phase) for item, phase in stored["connections"]}
         parameters = tuple(Parameter(**_frozen(item)) for item in stored["parameters"])
         connections = list(phases)
@@ -89,12 +147,14 @@ def read_correction(source: str | os.PathLike[str], network: Network) -> Correct
             np.array(stored["logs"], float).reshape(len(parameters)),
             phases,
             dict(stored["switches"]),
-            {(e, q, p): float(level) for e, q, p, level in stored["levels"]},
+            lasting,
+            np.array(stored["lasting_sizes"], float).reshape(len(lasting)),
+            stored["errors"] and _errors_of(stored["errors"]),
             options,
             np.array(stored["draws"] or np.zeros((0, 0)), float),
         )
-        if len(correction.draws) != len(parameters) + len(options) or not np.isfinite(
-            correction.draws.sum() + correction.logs.sum()
+        if len(correction.draws) != len(correction.values) + len(options) or not np.isfinite(
+            correction.draws.sum() + correction.values.sum()
         ):
             raise ValueError("its numbers are incomplete")
     except InputError:

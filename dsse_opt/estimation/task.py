@@ -13,8 +13,10 @@ from dsse_opt.criteria.objective import criteria_of
 from dsse_opt.diagnostics.assessment import Assessment, linearized
 from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.diagnostics.own_model import Own
+from dsse_opt.diagnostics.widening import Widening
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.formulations.base import refusal
+from dsse_opt.formulations.shared_errors import system_for, without_shared_errors
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.formulations.tie_break import Pull
@@ -57,6 +59,24 @@ class Task:
         record = Correction(network, parameters, np.zeros(len(parameters)))
         system = System(layout, settings.reference)
         return cls(settings, seen, system, criteria, record, Starts(system))
+
+    @cached_property
+    def _full_system(self) -> System:
+        """With the errors that the readings share, if a calibration has found any."""
+        return system_for(self.system, self.observations)
+
+    @cached_property
+    def _widening(self) -> Widening:
+        return Widening(self.system, self.observations)
+
+    def snapshots(self, block: Block) -> Snapshot:
+        """The readings as any formulation takes them: with errors that are each one's own."""
+        return without_shared_errors(self._full_system, self.observations.snapshots(block))
+
+    @cached_property
+    def snapshot(self) -> Snapshot:
+        """The same for the channels' own values."""
+        return without_shared_errors(self._full_system, self.observations.snapshot[None])[0]
 
     @cached_property
     def _effects(self) -> Effects | None:
@@ -116,8 +136,10 @@ class Task:
                 self._effects
             )
             system, found, about = found.system, found.linear, replace(about, gives_hints=False)
-        elif not isinstance(found, Linearization):
-            found = linearized(self.system, found, seen.snapshots(block))
+        elif not isinstance(found, Linearization) or self._full_system is not system:
+            states = system.states(found.x) if isinstance(found, Linearization) else found
+            system = self._full_system
+            found = linearized(system, states, seen.snapshots(block))
         skewed = np.array([name not in ("", "normal") for name in seen.column("distribution")])
         # Only `mle` reads a distribution, and a criterion of the user's might.
         unused = (
@@ -127,5 +149,9 @@ class Task:
         causes += [f"{formulation.name} has an error of its own"] * (not formulation.exact)
         if skewed.any() or not self.uses(WLS, RWLS, MLE).all():
             causes.insert(0, "the criterion is not least squares")
-        assessment = Assessment(system, found, seen, self._effects)
-        return Estimates(about, block, assessment, errors, runs, seen.warnings + warnings, causes)
+        widening, signs = np.ones(len(runs)), set[str]()
+        if block.times is not None and seen.errors is None and system is self.system:
+            widening, signs = self._widening(found, block)
+        assessment = Assessment(system, found, seen, self._effects, widening)
+        warnings = seen.warnings + warnings + sorted(signs)
+        return Estimates(about, block, assessment, errors, runs, warnings, causes)

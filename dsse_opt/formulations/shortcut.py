@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -12,6 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from dsse_opt.formulations.tie_break import Pull
 from dsse_opt.measurements.layout import Layout
+from dsse_opt.measurements.meter_errors import Levels
 from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse, row_peaks, scaled, selection
 from dsse_opt.network.reference import emf_freedom
@@ -41,22 +43,24 @@ class Shortcut:
         return errors, x @ laws.T - emf
 
     def derivatives(self, x: Floats) -> tuple[Stack, NullSpace]:
-        system, function = self.system, self.system.layout.function
-        entries = function.slopes(*self._sites(x)[1:], self.now.weight)
-        self._last = None
-        values = np.conjugate(entries, order="C").view(float)
+        system, values = self.system, self._reading_slopes(x)
         if self.pull:
             values = np.hstack([values, self.pull.weight])
         return system.readings(self.pull).with_values(values), system.null_space
 
+    def _reading_slopes(self, x: Floats) -> Floats:
+        entries = self.system.layout.function.slopes(*self._sites(x)[1:], self.now.weight)
+        self._last = None
+        return np.conjugate(entries, order="C").view(float)
+
     def _sites(self, x: Floats) -> tuple[Floats, Complexes, Complexes]:
         """Solvers ask for the values and the derivatives at one point, one after the other."""
         if self._last is None or self._last[0] is not x:
-            self._last = (
-                x,
-                self.system.layout.function.at(self.system.states(x), self.now.direction),
-            )
+            self._last = x, self._evaluated(x)
         return self._last[1]
+
+    def _evaluated(self, x: Floats) -> tuple[Floats, Complexes, Complexes]:
+        return self.system.layout.function.at(self.system.states(x), self.now.direction)
 
     def take(self, snapshots: Ints) -> Self:
         pull = self.pull and self.pull.take(snapshots)
@@ -72,6 +76,19 @@ class System:
         self.width = 2 * self.circuit.size + self.freedom.shape[1]
         self._assembly = layout.network.grid.assembly
         self._readings: dict[bytes, Stack] = {}
+
+    def model(self, now: Snapshot) -> Shortcut:
+        """The least-squares problem of these readings."""
+        return Shortcut(self, now)
+
+    def with_levels(self, levels: Levels) -> Self:
+        """The system for other levels of the readings' errors. None of them enters this one."""
+        return self
+
+    def prior_variances(self, now: Snapshot) -> Iterator[tuple[str, Floats]]:
+        """For each level that has residuals of its own after the readings': its name, and their
+        variances."""
+        return iter(())
 
     def real(self, gradient: Sparse) -> Sparse:
         """`Re(gradient @ state)` as rows over the unknowns."""
@@ -91,6 +108,10 @@ class System:
 
     def states(self, x: Floats) -> Complexes:
         return x[..., : 2 * self.circuit.size].view(complex)
+
+    def sampled_states(self, x: Floats) -> Complexes:
+        """The states while the customers' voltages were read."""
+        return self.states(x)
 
     @property
     def laws(self) -> tuple[Sparse, Floats]:

@@ -5,46 +5,52 @@ from __future__ import annotations
 import pickle
 import tempfile
 from collections.abc import Iterable, Iterator
-from typing import IO, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from dsse_opt.measurements.block import Block
-from dsse_opt.measurements.clock import Clock
+from dsse_opt.measurements.meter_errors import MeterErrors
 from dsse_opt.measurements.pseudo import StandIns
 from dsse_opt.measurements.runs import Runs
 from dsse_opt.network.arrays import Floats, Ints
 
+_STACK = 256  # snapshots, which bounds the memory
+
 
 class Archive:
-    """Blocks of one series, in order, on the `channels` of the last one and its stand-ins.
+    """Blocks of one series, in order, on the `channels` of the last one and its stand-ins."""
 
-    With `thaw`, the readings of voltage meters that are plainly `stuck` are left out. A power may
-    really be constant.
-    """
+    def __init__(self, blocks: Iterable[Block], stand_ins: StandIns) -> None:
+        self._stand_ins, times = stand_ins, []
+        self._given, self._file = tempfile.TemporaryFile(), tempfile.TemporaryFile()  # noqa: SIM115
+        for block in blocks:
+            pickle.dump((block.times, block.value, block.sigma), self._given)
+            self._given_channels = self.channels = block.channels
+            times.append(pd.RangeIndex(1) if block.times is None else block.times)
+        self.times: pd.Index = times[0].append(times[1:])
+        for block in self._blocks():  # to find every stand-in that is ever needed
+            self.channels = stand_ins.added(block).channels
+        self.runs, first = Runs(), 0
+        for block in map(stand_ins.added, self._blocks()):
+            self._file.write(np.stack([block.value, block.sigma], axis=1).tobytes())
+            positions = np.arange(first, first := first + len(block))
+            self.runs.add(range(len(self.channels)), block.value, positions)
 
-    def __init__(self, blocks: Iterable[Block], stand_ins: StandIns, *, thaw: bool = False) -> None:
-        runs, times = Runs(), []
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        with tempfile.TemporaryFile() as raw:
-            for block in blocks:
-                pickle.dump((block.times, block.value, block.sigma), raw)
-                self.channels: pd.DataFrame = block.channels
-                times.append(pd.RangeIndex(1) if block.times is None else block.times)
-                if thaw:
-                    runs.add(range(len(self.channels)), block.value, np.arange(len(block)))
-            given, self.times = self.channels, times[0].append(times[1:])
-            frozen = np.full(len(given), np.nan)  # the value at which each channel is stuck
-            if thaw:
-                is_stuck = runs.frozen(given, Clock(self.times).step_s)
-                is_stuck &= (given["quantity"] == "vm").to_numpy()
-                frozen[is_stuck] = runs.totals["value"][is_stuck]
-            self.stuck: list[str] = given["element"][~np.isnan(frozen)].unique().tolist()
-            for block in _again(raw, given, frozen):  # to find every stand-in that is ever needed
-                self.channels = stand_ins.added(block).channels
-            for block in map(stand_ins.added, _again(raw, given, frozen)):
-                self._file.write(np.stack([block.value, block.sigma], axis=1).tobytes())
+    def without_faults(self, errors: MeterErrors) -> Archive:
+        """A new archive, in which pseudo-measurements stand in for the faulty readings."""
+        return Archive(map(errors.without_faults, self._blocks()), self._stand_ins.anew())
+
+    def _blocks(self) -> Iterator[Block]:
+        file, channels = self._given, self._given_channels
+        end = file.seek(0, 2)
+        file.seek(0)
+        while file.tell() < end:
+            times, *numbers = pickle.load(file)
+            room = (0, 0), (0, len(channels) - numbers[0].shape[1])
+            value, sigma = (np.pad(part, room, constant_values=np.nan) for part in numbers)
+            yield Block(channels, times, value, sigma, np.zeros(value.shape, bool))
 
     def numbers(self, snapshots: Ints) -> Floats:
         """Values and sigmas, each snapshots by channels."""
@@ -54,19 +60,17 @@ class Archive:
             self._file.readinto(row.data)
         return found.swapaxes(0, 1)
 
+    def stacks(self) -> Iterator[Floats]:
+        """The `numbers` of all snapshots, some at a time."""
+        for first in range(0, len(self.times), _STACK):
+            yield self.numbers(np.arange(first, min(first + _STACK, len(self.times))))
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._file.close()
-
-
-def _again(file: IO[bytes], channels: pd.DataFrame, frozen: Floats) -> Iterator[Block]:
-    end = file.seek(0, 2)
-    file.seek(0)
-    while file.tell() < end:
-        times, *numbers = pickle.load(file)
-        room = (0, 0), (0, len(channels) - numbers[0].shape[1])
-        value, sigma = (np.pad(part, room, constant_values=np.nan) for part in numbers)
-        value[value == frozen] = np.nan
-        yield Block(channels, times, value, sigma, np.zeros(value.shape, bool))
+        self._given.close()

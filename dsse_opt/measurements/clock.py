@@ -46,6 +46,13 @@ class Clock:
         within = np.arange(most) * (5**0.5 - 1) / 2 % 1
         return np.unique(((np.arange(most) + within) * count / most).astype(np.intp))
 
+    def sample_in_runs(self, most: int, length: int) -> Ints:
+        """The same, in runs of so many snapshots in a row."""
+        if len(self.times) <= most:
+            return np.arange(len(self.times))
+        runs = self.sample(most // length)[:, None] + np.arange(length)
+        return np.unique(runs.clip(max=len(self.times) - 1))
+
     def later(self, positions: Ints, seconds: float) -> Ints:
         """The position that comes this much after each, or -1."""
         wanted = self.seconds[positions] + seconds

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, NoReturn
@@ -16,8 +16,10 @@ from dsse_opt.errors import InputError, MeasurementError
 from dsse_opt.measurements import quantities
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.block import Block
+from dsse_opt.measurements.meter_errors import Levels, MeterErrors, ReadingErrors, channel_names
 from dsse_opt.measurements.probes import DeadBusError, Locator, Probe
 from dsse_opt.network.arrays import Bools, Floats, Ints, Terms
+from dsse_opt.network.network import Network
 
 # An exact reading is a constraint of the model. Sums of squares, as in the analysis, give it this.
 EXACT_PU = 2**-26.5  # about 1e-8, and no round sigma on any base comes to just this
@@ -27,12 +29,14 @@ EXACT_PU = 2**-26.5  # about 1e-8, and no round sigma on any base comes to just 
 class Snapshot:
     """The numbers of one moment or of several, in per unit. The last axis runs over the probes.
 
-    Where `direction` is not NaN, the value is the part of a phasor along that angle.
+    Where `direction` is not NaN, the value is the part of a phasor along that angle. Where
+    lasting errors have been taken out of the values, `as_read` has them still in.
     """
 
     value: Floats
     sigma: Floats
     direction: Floats
+    as_read: Floats | None = None
 
     @cached_property
     def weight(self) -> Floats:
@@ -45,7 +49,8 @@ class Snapshot:
 
     def __getitem__(self, index: Any) -> Snapshot:
         """Some of the moments, where the first axis runs over several."""
-        return Snapshot(self.value[index], self.sigma[index], self.direction[index])
+        as_read = None if self.as_read is None else self.as_read[index]
+        return Snapshot(self.value[index], self.sigma[index], self.direction[index], as_read)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,7 @@ class Observations:
     unit: Floats  # one per unit, in the reading's own unit
     pairs: Ints  # one row for each PMU phasor: which entry is its magnitude, and which its angle
     warnings: list[str]
+    errors: ReadingErrors | None = None  # without them, each reading has its stated sigma
 
     @cached_property
     def snapshot(self) -> Snapshot:
@@ -73,6 +79,22 @@ class Observations:
         """Of a block whose channels are the table's rows."""
         return self.in_per_unit(block.value[:, self.rows], block.sigma[:, self.rows])
 
+    def with_errors(self, errors: MeterErrors, network: Network) -> Observations:
+        names = channel_names(self.table.iloc[self.rows])
+        return replace(self, errors=ReadingErrors(errors, network, names, self.probes))
+
+    def with_levels(self, levels: Levels) -> Observations:
+        return replace(self, errors=self.errors and self.errors.with_levels(levels))
+
+    def used_sigmas(self, block: Block) -> Floats:
+        """Those by which a block's readings are weighed, in their own units."""
+        if self.errors is None:
+            return block.sigma
+        value, sigma = (part[:, self.rows] / self.unit for part in (block.value, block.sigma))
+        used = block.sigma.copy()
+        used[:, self.rows] = self.errors.sigma(value, sigma) * self.unit
+        return used
+
     def in_per_unit(self, value: Floats, sigma: Floats) -> Snapshot:
         """Readings in their own units, as the model takes them.
 
@@ -80,7 +102,10 @@ class Observations:
         direction. Unlike its real and imaginary parts, those two have independent errors.
         """
         is_exact = sigma < 1e6 * tables.EXACT  # also after a change of unit, or an average
-        value, sigma = value / self.unit, sigma / self.unit
+        value, sigma = np.where(np.isinf(sigma), np.nan, value) / self.unit, sigma / self.unit
+        as_read = None if self.errors is None else value
+        if self.errors is not None:
+            value, sigma = self.errors.corrected(value, sigma)
         direction = np.full_like(value, np.nan)
         magnitude, angle = self.pairs.T
         direction[..., magnitude] = value[..., angle]
@@ -89,7 +114,7 @@ class Observations:
         sigma[is_exact] = EXACT_PU
         value[..., angle] *= 0
         sigma[..., magnitude] += value[..., angle]  # half a phasor has no weight
-        return Snapshot(value, sigma, direction)
+        return Snapshot(value, sigma, direction, as_read)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -117,6 +142,7 @@ class MeterChanges:
 
     moves: dict[tuple[str, int, int], int]  # element, bus and node on record -> the real node
     gains: dict[object, float]  # (element, quantity) -> reading over truth
+    errors: MeterErrors | None = None
 
     def phase(self, locator: Locator, element: str, phase: str, side: int | None) -> str:
         bus, nodes = locator.bus(element, side), quantities.parse_phase(phase)
@@ -134,7 +160,7 @@ def observe(
     blank = [""] * len(table)
     names = ("element", "quantity", "phase", "side", "unit", "pseudo")
     cells = zip(*(table[name].tolist() if name in table else blank for name in names), strict=True)
-    value = table["value"].to_numpy()
+    value = np.where(np.isinf(table["sigma"].to_numpy()), np.nan, table["value"].to_numpy())
     rows, probes, units, dead = [], [], [], []
     for position, (element, quantity, phase, side, unit, pseudo) in enumerate(cells):
         try:
@@ -162,7 +188,9 @@ def observe(
         raise MeasurementError(f"{tables.origin(table)}: no reading is on a bus with a voltage")
     skewed = table["distribution"].to_numpy()[rows] != "" if "distribution" in table else None
     pairs = _pair_phasors(probes, skewed)
-    return Observations(table, np.array(rows), probes, np.array(units), pairs, warnings)
+    seen = Observations(table, np.array(rows), probes, np.array(units), pairs, warnings)
+    errors = changes and changes.errors
+    return seen.with_errors(errors, locator.network) if errors else seen
 
 
 def _pair_phasors(probes: list[Probe], excluded: Bools | None) -> Ints:

@@ -35,8 +35,9 @@ def own_readings(pseudo: pd.DataFrame, block: Block) -> Floats:
         own.append(found.get((name, kind, quantities.parse_phase(phase)[:1]), (0, np.nan)))
         index, factor = found.get((name, kind, ()), (0, np.nan))
         shares.append((index, factor / count))
+    value = np.where(np.isinf(block.sigma), np.nan, block.value)  # without those that are left out
     return np.array(
-        [block.value[:, [k for k, _ in part]] * [f for _, f in part] for part in (own, shares)]
+        [value[:, [k for k, _ in part]] * [f for _, f in part] for part in (own, shares)]
     )
 
 

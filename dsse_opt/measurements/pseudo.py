@@ -80,14 +80,13 @@ class Priors:
     """`table` holds for readings with no time.
 
     In a series, `profile` gives values and sigmas at some times, or NaN. The rows that no profile
-    names `learn` from the metered customers, and then add their `levels`.
+    names `learn` from the metered customers.
     """
 
     table: pd.DataFrame
     relative: float
     learn: Bools
     profile: Callable[[pd.Index | None], tuple[Floats, Floats]] | None = None
-    levels: Floats | float = 0.0
     read_by_bus: dict[str, str] = field(default_factory=dict)
 
     def numbers(self, block: Block) -> Floats:
@@ -103,9 +102,7 @@ class Priors:
             found = np.where(np.isnan(timely := np.array(self.profile(block.times))), found, timely)
         # Where the total is read, only its split among the phases is in doubt.
         split = share, np.hypot(2 * self.relative * share, 0.2 * found[1])
-        found = np.where(np.isnan(share), found, split)
-        found[0] += self.levels
-        return found
+        return np.where(np.isnan(share), found, split)
 
 
 class StandIns:
@@ -118,10 +115,14 @@ class StandIns:
         self._priors = priors
         self._last: tuple[pd.DataFrame, Bools, pd.DataFrame] | None = None  # given, used, joined
 
+    def anew(self) -> StandIns:
+        """With the same priors, for another series."""
+        return StandIns(self._priors)
+
     def added(self, block: Block) -> Block:
         if self._priors is None or "pseudo" in (given := block.channels):
             return block
-        needed = _needed(self._priors, given, ~np.isnan(block.value))
+        needed = _needed(self._priors, given, np.isfinite(block.value + block.sigma))
         numbers, used = self._priors.numbers(block), np.array(needed.any(axis=0))
         _use_likely(numbers, self._priors.table, block)
         if self._last is None or self._last[0] is not given or (used > self._last[1]).any():

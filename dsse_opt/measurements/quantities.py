@@ -13,6 +13,10 @@ CURRENTS = ("cm", "ca", "cr", "ci", *LOCAL)
 QUANTITIES = VOLTAGES + POWERS + CURRENTS
 ANGLES = ("va", "ca")
 
+# A voltage meter that reads more than this has a supply. It is between the 5% below which EN 50160
+# speaks of an interruption and the half that a phase can take through the loads on the others.
+LIVE_PU = 0.3
+
 PER_UNIT = "pu"
 _VOLTS = {"v": 1.0, "kv": 1e3, PER_UNIT: math.nan}
 _AMPS = {"a": 1.0, "ka": 1e3, "ma": 1e-3}

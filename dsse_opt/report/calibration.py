@@ -11,7 +11,7 @@ from dsse_opt.errors import optional
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.network import Network
 from dsse_opt.report.geometry import buses_of, geometry_of
-from dsse_opt.report.html import document, image, table
+from dsse_opt.report.html import document, image, sentences, table
 from dsse_opt.report.plots import new_axes
 
 # What each parameter is called, and its marker, colour and size on the map.
@@ -22,41 +22,77 @@ _KINDS = {
     "phase": ("phase", "o", "#d55e00", 55),
     "impedance": ("impedance", "s", "#0072b2", 22),
     "voltage_gain": ("voltage meter", "^", "#e69f00", 22),
+    "zero_sequence": ("zero-sequence impedance", "s", "#0072b2", 22),
+    "reactance": ("reactance", "s", "#0072b2", 22),
+    "magnetising": ("magnetising current", "v", "#cc79a7", 55),
+    "no_load_loss": ("no-load loss", "<", "#cc79a7", 55),
 }
+_VERDICTS = (
+    "Right: the readings confirm the record. Changed: they refute it, and say what is true. "
+    "Suspect: something is wrong here, and worth a visit. Unknown: the readings cannot tell."
+)
+
+
+_HEADINGS = {
+    "element": "Element",
+    "meter": "Meter",
+    "parameter": "Record",
+    "verdict": "Verdict",
+    "probability": "Probability",
+    "evidence": "Evidence",
+}
+_MOST_FINDINGS = 200
 
 
 def page(
-    network: Network, corrections: pd.DataFrame, summary: dict[str, Any], errors: dict[str, Floats]
+    network: Network,
+    corrections: pd.DataFrame,
+    found: pd.DataFrame,
+    summary: dict[str, Any],
+    errors_v: dict[str, Floats],
 ) -> str:
-    """`errors` are those of the held-out voltage readings, before and after, in per cent."""
-    changed, fits = corrections[corrections.changed], summary["fit_after"]["misfit"] < 2
-    headline = (
-        f"{len(changed)} records are wrong" if len(changed) else "No record is shown to be wrong"
+    """`found` are the rows that are changed or suspect, in order. `errors_v` are those of the
+    withheld voltage readings, before and after."""
+    changed, suspect = int(found.changed.sum()), int((~found.changed).sum())
+    headline = {0: "No record is shown to be wrong", 1: "One record is wrong"}.get(
+        changed, f"{changed} records are wrong"
     )
-    headline += "" if fits else ", and the readings still do not fit"
-    names = {
-        "misfit": "chi-square per degree of freedom",
-        "passed": "share that passes the fit test",
-    }
-    names["voltage_rms_percent"] = "RMS error of the voltage readings, %"
-    fit = pd.DataFrame({when: summary[f"fit_{when}"] for when in errors}).rename(index=names)
-    seen = "that the fit did not use" if summary["snapshots_held_out"] else "of the fit"
+    headline += f", and {suspect} {'is' if suspect == 1 else 'are'} suspect" * bool(suspect)
+    headline += "" if summary["is_explained"] else ". The readings still do not fit"
+    rows = found[list(_HEADINGS)].assign(
+        parameter=found.parameter.map(lambda name: _KINDS[name][0]),
+        probability=found.probability.map(_chance),
+    )
+    counts = pd.crosstab(
+        corrections.parameter.map(lambda name: _KINDS[name][0]), corrections.verdict
+    )
+    counts = counts.reindex(columns=list(summary["verdicts"]), fill_value=0).rename(
+        columns=str.title
+    )
     sections = {
-        "Where": image(changes_map(network, changed), "The feeder, with the records that changed"),
-        f"The fit, on snapshots {seen}": table(fit.rename_axis("").reset_index())
-        + image(_histograms(errors), "The voltage readings' errors, before and after"),
+        "Findings": table(rows.rename(columns=_HEADINGS), _MOST_FINDINGS, words=True),
+        "Where they are": image(changes_map(network, found), "The feeder, with the findings"),
+        "How the meters behave": sentences(summary["meter_errors"]),
+        "What the readings can tell": f"<p>{_VERDICTS}</p>"
+        + table(counts.rename_axis(index="Record", columns=None).reset_index()),
     }
-    for name, (label, *_) in _KINDS.items():
-        if len(rows := changed[changed.parameter == name]):
-            rows = rows.drop(columns=["parameter", "changed"]).dropna(axis="columns", how="all")
-            if "sigma" in rows:
-                rows = rows.iloc[np.argsort(-(rows.estimated / rows.recorded - 1).abs().to_numpy())]
-            sections[f"Changed: {label}"] = table(rows, most=100)
-    doubtful = corrections[corrections.probability < 0.99].sort_values("probability")
-    sections["What the readings do not settle"] = table(doubtful.drop(columns="sigma"))
-    tone = "poor" if not fits else "fair" if len(changed) else "good"
-    notes = summary["findings"] + summary["warnings"]
-    return document(f"Calibration of {network.name}", tone, headline, notes, sections)
+    if len(errors_v["after"]):
+        sections["The calibration's check of itself"] = image(
+            _histograms(errors_v),
+            "The errors of the predicted voltages, with the record and with the calibration",
+        )
+    tone = "poor" if not summary["is_explained"] else "fair" if len(found) else "good"
+    # The findings that name an element are in the table below.
+    notes = [text for text in summary["findings"] if not text.startswith(tuple(found.element))]
+    return document(
+        f"Calibration of {network.name}", tone, headline, notes + summary["warnings"], sections
+    )
+
+
+def _chance(probability: float) -> str:
+    return (
+        "" if np.isnan(probability) else "over 99%" if probability > 0.99 else f"{probability:.0%}"
+    )
 
 
 def changes_map(network: Network, changed: pd.DataFrame) -> Any:
@@ -94,8 +130,11 @@ def changes_map(network: Network, changed: pd.DataFrame) -> Any:
 def _histograms(errors: dict[str, Floats]) -> Any:
     ax, every = new_axes(height=3), np.abs(np.concatenate([[0.01], *errors.values()]))
     bins = np.linspace(-1, 1, 81) * 1.2 * np.quantile(every, 0.99)
-    for (when, own), colour in zip(errors.items(), ("#d55e00", "#0072b2"), strict=True):
-        ax.hist(own, bins, color=colour, alpha=0.55, label=when)
-    ax.set(xlabel="voltage reading less its estimate, %", ylabel="readings")
+    for when, label, colour in (
+        ("before", "record", "#d55e00"),
+        ("after", "calibration", "#0072b2"),
+    ):
+        ax.hist(errors[when], bins, color=colour, alpha=0.55, label=f"with the {label}")
+    ax.set(xlabel="withheld voltage reading less its prediction, V", ylabel="readings")
     ax.legend(frameon=False)
     return ax.figure

@@ -27,6 +27,8 @@ img { max-width: 100% } .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; border: 0 }
 th, td { padding: .25rem .7rem; text-align: right; border: 0; border-bottom: 1px solid #dde;
          white-space: nowrap }
+.words th, .words td { text-align: left; vertical-align: top }
+.words td:last-child { white-space: normal; min-width: 18rem }
 """
 
 
@@ -53,10 +55,14 @@ def document(
 <title>{escape(title)}</title><style>{_STYLE}</style></head><body>
 <h1>{escape(title)}</h1>
 <section id="verdict" class="{tone}"><h2>{escape(headline)}</h2>
-<ul>{"".join(f"<li>{escape(_sentence(note))}</li>" for note in notes)}</ul></section>
+{sentences(notes)}</section>
 {body}
 {"".join(f"<script>{own}</script>" for own in scripts)}</body></html>
 """
+
+
+def sentences(notes: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(_sentence(note))}</li>' for note in notes)}</ul>"
 
 
 def _sentence(text: str) -> str:
@@ -70,9 +76,10 @@ def image(figure: Any, description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{data}">'
 
 
-def table(table: pd.DataFrame, most: int = 25) -> str:
+def table(table: pd.DataFrame, most: int = 25, *, words: bool = False) -> str:
+    """With `words`, the cells are text, and the last column's may take several lines."""
     if table.empty:
         return "<p>None.</p>"
     rows = table.head(most).to_html(index=False, na_rep="", float_format="{:.5g}".format)
     more = f"<p>And {len(table) - most} more.</p>" if len(table) > most else ""
-    return f'<div class="scroll">{rows}</div>{more}'
+    return f'<div class="scroll{" words" * words}">{rows}</div>{more}'

@@ -77,7 +77,7 @@ class Estimates:
             old.observations, table=table.set_axis(pd.Index(lines, name=table.index.name))
         )
         linear = linearized(old.system, old.states[[k]], seen.snapshots(block))
-        assessment = Assessment(old.system, linear, seen, old.effects)
+        assessment = Assessment(old.system, linear, seen, old.effects, old.widening[k])
         return replace(
             self, block=block, assessment=assessment, errors=self.errors[[k]], runs=[self.runs[k]]
         )
@@ -109,7 +109,8 @@ class Estimates:
         index[seen.rows] = np.arange(len(seen))
         at, table = (rows.snapshot, index[rows.channel]), rows.table
         fitted = (at[1] >= 0) & self.assessment.linear.present[at]
-        residual = np.where(fitted, -self.errors[at], np.nan) * table["sigma"].to_numpy()
+        sigma = seen.used_sigmas(self.block)[rows.snapshot, rows.channel]
+        residual = np.where(fitted, -self.errors[at], np.nan) * sigma
         normalized = np.where(fitted, verdict.normalized[at], np.nan)
         removed = np.isin(rows.channel, list(self.removed))
         for row in np.flatnonzero(removed):
@@ -120,7 +121,7 @@ class Estimates:
             normalized=normalized,
             flagged=fitted & verdict.flagged[at] | removed,
             critical=fitted & verdict.critical[at],
-            detectable=np.where(fitted, verdict.detectable[at], np.nan) * table["sigma"].to_numpy(),
+            detectable=np.where(fitted, verdict.detectable[at], np.nan) * sigma,
             **({"removed": removed} if self.about.removes else {}),
         )
         if self.block.times is not None:

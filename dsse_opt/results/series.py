@@ -16,6 +16,7 @@ import pandas as pd
 from dsse_opt.answers.answers import ANSWERS, LIMITS_PU, Answers, Gathering, checked_limits
 from dsse_opt.diagnostics.assessment import HOPELESS_FIT
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, MANY_TIMES
+from dsse_opt.diagnostics.widening import SIGNS
 from dsse_opt.errors import InputError, SolveError, listing, warn
 from dsse_opt.io.output import TableWriter, staged, write_json, write_page
 from dsse_opt.report.series import page
@@ -217,7 +218,8 @@ def warnings_of(outcomes: Sequence[Outcome]) -> list[str]:
     """Those about the meters. The largest stack has them all, and no snapshot's own."""
     solved = [item for item in outcomes if isinstance(item, Estimates)]
     told = max(solved[::-1], key=lambda item: len(item.runs)).warnings if solved else []
-    return [text for text in told if "the value is empty" not in text]
+    signs = [sign for sign in SIGNS if any(sign in item.warnings for item in solved)]
+    return [text for text in told if "the value is empty" not in text and text not in SIGNS] + signs
 
 
 def summarize(
@@ -225,24 +227,26 @@ def summarize(
 ) -> dict[str, Any]:
     """Issues the warnings. Raises `SolveError` if no snapshot was solved."""
     seconds, is_solved = time.perf_counter() - started, snapshots.status == "solved"
-    solved, warnings = snapshots[is_solved], list(warnings)
+    signs = ", and ".join(sign for sign in SIGNS if sign in warnings)
+    solved, warnings = snapshots[is_solved], [text for text in warnings if text not in SIGNS]
     if solved.empty:
         raise SolveError(f"no snapshot was solved; the first says: {snapshots.message.iloc[0]}")
     if missing:
         warnings.append(f"{missing} readings have an empty value, and are missing and left out")
     misfits, poor = solved.p_value < CHI_SQUARE_LEVEL, solved.time[solved.p_value < HOPELESS_FIT]
+    advice = (
+        "see the meters' health" if about.meters else "run `dsse-opt calibrate` to find the cause"
+    )
     if len(solved) >= MANY_TIMES and misfits.mean() > 0.5:
         warnings.append(
             f"the fit test fails on {misfits.sum()} of {len(solved)} snapshots, so the network's "
             "records, a meter or the readings' sigmas are wrong, and vm_sigma_pu is too small. "
-            "Go by vm_sigma_wide_pu, and "
-            + (
-                "see the meters' health"
-                if about.meters
-                else "run `dsse-opt calibrate` to find the cause"
-            )
+            + f"The residuals show that {signs}. " * bool(signs)
+            + f"Go by vm_sigma_wide_pu, and {advice}"
         )
         poor = poor[:0]
+    elif signs:
+        warnings.append(f"the residuals show that {signs}. Go by vm_sigma_wide_pu, and {advice}")
     for times, what in (
         (snapshots.time[~is_solved], "were not solved"),
         (solved.time[~solved.observable], "are underdetermined"),

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.health import sampled
 from dsse_opt.answers.watch import Piece, Watch
+from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.network.network import Network
 from dsse_opt.results.estimates import Estimates
@@ -21,7 +21,7 @@ class Watcher:
     """States are kept at the sampled times, unless an update has changed the network there."""
 
     def __init__(self, network: Network, times: pd.Index) -> None:
-        self._network, self._sampled = network, times[sampled(Clock(times), network)]
+        self._network, self._sampled = network, times[sampled_snapshots(Clock(times), network)]
         self._middle = times[len(times) // 2]
         self._watch: Watch | None = None
 

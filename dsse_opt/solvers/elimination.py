@@ -85,6 +85,9 @@ class Elimination:
         """Take the quick factors of some snapshots from another elimination on the same laws."""
         for law, new in zip(self._laws, other._laws, strict=True):
             law[snapshots] = new
+        values = self.slopes.values.copy()
+        values[snapshots] = other.slopes.values
+        self.slopes = self.slopes.with_values(values)
 
     def step(self, slopes: Stack, residuals: Vector, violations: Vector) -> Vector:
         """The solution. With newer `slopes` than were factorised, a step towards theirs."""

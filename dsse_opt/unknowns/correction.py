@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from dsse_opt.measurements.meter_errors import MeterErrors
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.network import multiport
 from dsse_opt.network.arrays import Floats
@@ -15,8 +17,7 @@ from dsse_opt.network.connections import Connection, rephased
 from dsse_opt.network.network import Network, edited
 from dsse_opt.unknowns.base import Parameter
 from dsse_opt.unknowns.branch_laws import changed_branches
-
-Place = tuple[str, str, str]  # element, quantity and phase, as on record
+from dsse_opt.unknowns.lasting_errors import LastingError, with_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,8 @@ class Correction:
     """`logs` holds each parameter's change: its logarithm over its record, unless it is additive.
 
     `draws` are columns whose outer products sum to the covariance of the errors that are left:
-    of the `logs`, and then of the share of each of `options` that is really there.
+    of the `logs`, of the share of each of `options` that is really there, and of `lasting_sizes`.
+    `errors` is what else is known of the meters. Without it, each reading has its stated sigma.
     """
 
     record: Network
@@ -32,7 +34,9 @@ class Correction:
     logs: Floats = field(default_factory=lambda: np.zeros(0))
     phases: dict[Connection, int] = field(default_factory=dict)
     switches: dict[str, bool] = field(default_factory=dict)  # whether closed, if not as on record
-    levels: dict[Place, float] = field(default_factory=dict)  # added to a pseudo-measurement
+    lasting: tuple[LastingError, ...] = ()
+    lasting_sizes: Floats = field(default_factory=lambda: np.zeros(0))
+    errors: MeterErrors | None = None
     options: tuple[tuple[Connection, int], ...] = ()  # phases that a connection may be on instead
     draws: Floats = field(default_factory=lambda: np.zeros((0, 0)))
 
@@ -76,4 +80,23 @@ class Correction:
         for item, phase in self.moves.items():
             buses = [index[bus] for bus in (item.bus, *item.lateral)]
             moves |= {(name, bus, item.phase): phase for name in item.members for bus in buses}
-        return MeterChanges(moves, self.factors("gain_of"))
+        errors = self.errors
+        if self.lasting:
+            errors = with_sizes(errors or MeterErrors(), self.lasting, self.lasting_sizes)
+        return MeterChanges(moves, self.factors("gain_of"), errors)
+
+    @property
+    def values(self) -> Floats:
+        """All that is continuous: the `logs`, and then the `lasting_sizes`."""
+        return np.append(self.logs, self.lasting_sizes)
+
+    def with_values(self, values: Floats) -> Correction:
+        logs, sizes = np.split(values, [len(self.parameters)])
+        return replace(self, logs=logs, lasting_sizes=sizes)
+
+    def with_meters(self, **changes: Any) -> Correction:
+        """With other values for fields that leave the network as it is, so it is not made again."""
+        changed = replace(self, **changes)
+        if "network" in vars(self):
+            vars(changed)["network"] = self.network
+        return changed

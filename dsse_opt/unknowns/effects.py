@@ -1,7 +1,7 @@
 """The derivatives of the readings' errors and of the network's laws by what a correction holds.
 
-Its columns are the parameters' logarithms, the options of phase, and the pseudo-measurements'
-levels. An option runs from 0, where the connection is now, to 1 on the other phase.
+Its columns are the parameters' changes, the options of phase, and the sizes of the lasting errors.
+An option runs from 0, where the connection is now, to 1 on the other phase.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from dsse_opt.solvers.elimination import Elimination
 from dsse_opt.solvers.shared import Columns
 from dsse_opt.unknowns.branch_laws import LawPart, derivatives, law_parts, metered_parts
 from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN
 
 
 class Effects:
@@ -30,7 +31,8 @@ class Effects:
         self._system, self._seen, self._correction = system, seen, correction
         self._assembly = assembly = correction.network.grid.assembly
         self._first_option = len(correction.parameters)
-        self.width = self._first_option + len(correction.options) + len(correction.levels)
+        self._first_lasting = self._first_option + len(correction.options)
+        self.width = self._first_lasting + len(correction.lasting)
         network, circuit = correction.network, assembly.circuit
         parts = law_parts(correction.parameters, network, circuit)
         rows, parameters, self._linear = derivatives(
@@ -51,6 +53,7 @@ class Effects:
         row, parameter = np.divmod(keys, max(self.width, 1))
         self._hard = np.append(row, row + restore.shape[1]), np.tile(parameter, 2)
         self._soft = np.array(list(self._reading_terms()), np.intp).reshape(-1, 2).T
+        self._lasting = np.array(list(self._lasting_terms()), np.intp).reshape(-1, 2).T
 
     def _wire_terminals(self, parts: list[LawPart]) -> None:
         """The derivatives of the currents that meters read at transformers, and their readings."""
@@ -96,13 +99,11 @@ class Effects:
 
     def _reading_terms(self) -> Iterator[tuple[int, int]]:
         """Pairs of a reading and a column that it depends on."""
-        correction, real, stand_ins = self._correction, defaultdict(list), {}
+        correction, real = self._correction, defaultdict(list)
         names = ("element", "quantity", "phase", "pseudo")
         words = zip(*map(self._seen.column, names), strict=True)
         for index, (element, quantity, phase, pseudo) in enumerate(words):
-            if pseudo is True:
-                stand_ins[element, quantity, phase] = index
-            else:
+            if pseudo is not True:
                 real[element.lower(), quantity].append((index, phase))
         for column, parameter in enumerate(correction.parameters):
             yield from ((index, column) for meter in parameter.gain_of for index, _ in real[meter])
@@ -111,48 +112,90 @@ class Effects:
                 for index, phase in real[name, "vm"]:
                     if name != f"bus.{item.bus}" or parse_phase(phase)[0] == item.phase:
                         yield index, column
-        for column, place in enumerate(correction.levels, self.width - len(correction.levels)):
-            if place in stand_ins:
-                yield stand_ins[place], column
+
+    def _lasting_terms(self) -> Iterator[tuple[int, int]]:
+        """Pairs of a reading and a lasting error that it has."""
+        readings = defaultdict(list)
+        for index, name in enumerate(self._seen.errors.names if self._seen.errors else ()):
+            readings[name].append(index)
+        for column, error in enumerate(self._correction.lasting, self._first_lasting):
+            yield from ((index, column) for name in error.channels for index in readings[name])
+
+    def _lasting_errors(self, found: Floats, now: Snapshot) -> Floats:
+        """The derivatives of the readings' errors by those. `found` are the readings' estimates."""
+        (reading, column), seen = self._lasting, self._seen
+        if seen.errors is None or now.as_read is None:
+            return found[:, :0]
+        kinds = np.array([error.kind for error in self._correction.lasting], object)
+        kinds = kinds[column - self._first_lasting]
+        by_gain = np.where(seen.is_real, found, -now.as_read)
+        by_offset = np.tile(1 / seen.errors.base, (len(found), 1))
+        by_offset[:, seen.pairs[:, 1]] *= now.value[:, seen.pairs[:, 0]]  # an angle turns a phasor
+        by_export = by_offset * seen.errors.hides_export(now.as_read)
+        slopes = np.select(
+            [kinds == GAIN, kinds == EXPORT],
+            [by_gain[:, reading], by_export[:, reading]],
+            by_offset[:, reading],
+        )
+        return np.nan_to_num(slopes) * now.weight[:, reading]
+
+    def phase_ratios(self, states: Complexes) -> Complexes:
+        """Options by snapshots: the voltage on the other phase over that on the present one."""
+        restore = self._system.layout.reduction.restore
+        old, new, back = (
+            selection(nodes, restore.shape[0]) @ restore @ states.T for nodes in self._nodes.T
+        )
+        return np.divide(new - back, old - back, out=np.ones_like(old), where=old != back)
 
     def columns(
-        self, states: Complexes, now: Snapshot, held: Complexes | None = None
+        self,
+        states: Complexes,
+        now: Snapshot,
+        held: Complexes | None = None,
+        ratios: Complexes | None = None,
     ) -> tuple[Columns, Columns]:
         """Of the errors, in sigmas, and of the system's laws, at these reduced states.
 
-        The impedances' are taken at `held`, if it is given.
+        The currents through impedances, options and meters are those of the states `held`, if
+        they are given. `ratios` stand in for the `phase_ratios`.
         """
         restore = self._system.layout.reduction.restore
         full = restore @ states.T
+        loaded = full if held is None else restore @ held.T
         branches = self._linear @ full
         if held is not None:
-            branches[self._of_impedance] = self._linear[self._of_impedance] @ (restore @ held.T)
-        old, new, back = (np.where(own[:, None] >= 0, full[own], 0) for own in self._nodes.T)
-        ratio = np.divide(new - back, old - back, out=np.ones_like(old), where=old != back)
-        amps = self._currents @ full
-        moved = amps / np.where(ratio != 0, ratio, 1).conj()  # the same power on the other phase
+            branches[self._of_impedance] = self._linear[self._of_impedance] @ loaded
+        ratios = self.phase_ratios(states) if ratios is None else ratios
+        amps = self._currents @ loaded
+        moved = amps / np.where(ratios != 0, ratios, 1).conj()  # the same power on the other phase
         drawn = np.stack([-amps, moved, amps - moved], axis=1).reshape(-1, len(states))
         laws = (self._reduce @ np.vstack([branches, drawn])).T
         laws = np.hstack([laws.real, laws.imag]) * self._system.law_scale[self._hard[0]]
 
         reading, column = self._soft
-        shares = np.ones((self.width, len(states)))
-        shares[self._first_option :][: len(ratio)] = np.abs(ratio) - 1
-        is_level = column >= self.width - len(self._correction.levels)
+        shares = np.ones((self._first_lasting, len(states)))
+        shares[self._first_option :] = np.abs(ratios) - 1
         # The estimate and not the reading: its noise would go with the error's, and bias the gains.
-        found = self._system.layout.function(states, now.direction)[:, reading]
-        size = np.where(is_level, -1 / self._seen.unit[reading], found)
-        errors = size * shares[column].T * now.weight[:, reading]
-        errors = np.hstack([errors, self._terminal_errors(states, full, now)])
-        reading, column = np.hstack([self._soft, self._at_terminals])
-        return Columns(reading, column, errors), Columns(*self._hard, laws)
+        found = self._system.layout.function(states if held is None else held, now.direction)
+        errors = [
+            found[:, reading] * shares[column].T * now.weight[:, reading],
+            self._terminal_errors(states, full, now),
+            self._lasting_errors(found, now),
+        ]
+        reading, column = np.hstack([self._soft, self._at_terminals, self._lasting])
+        return Columns(reading, column, np.hstack(errors)), Columns(*self._hard, laws)
 
     def follows(self, factors: Elimination, states: Complexes, now: Snapshot) -> Floats:
         """How each snapshot's unknowns move with each of the correction's draws."""
         draws = self._correction.draws
         draws = np.pad(draws, ((0, self.width - len(draws)), (0, 0)))
-        (soft, hard) = self.columns(states, now)
-        heights = (now.value.shape[1], len(self._system.law_scale))
-        return factors.step(
-            factors.slopes, soft.times(draws, heights[0]), hard.times(draws, heights[1])
-        )
+        return responses(factors, self.columns(states, now), draws)[0]
+
+
+def responses(
+    factors: Elimination, columns: tuple[Columns, Columns], changes: Floats
+) -> tuple[Floats, Floats]:
+    """How the unknowns follow each column of changes, and how the residuals move before they do."""
+    soft = columns[0].times(changes, factors.slopes.pattern.shape[0])
+    hard = columns[1].times(changes, factors.laws.rows.pattern.shape[0])
+    return factors.step(factors.slopes, soft, hard), soft

@@ -12,7 +12,7 @@ from dsse_opt.network.topology import bus_depths
 from dsse_opt.unknowns.base import Parameter, Unknowns
 from dsse_opt.unknowns.cable_types import CABLE_FACTOR_RANGE, cable_types
 
-_LOW_VOLTAGE_V = 1000.0
+LOW_VOLTAGE_V = 1000.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Impedances(Unknowns):
             for line in lines:
                 end = max((side.bus for side in line.terminals), key=lambda b: depth.get(b, 0))
                 base_v = grid.assembly.bus_base_v[grid.assembly.bus_index[end]]
-                if end in served and base_v < _LOW_VOLTAGE_V:
+                if end in served and base_v < LOW_VOLTAGE_V:
                     services.add(line.name)
         for name in network.elements:
             if name in services:

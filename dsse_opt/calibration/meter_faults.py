@@ -1,0 +1,114 @@
+"""Run the search for faulty meters within a calibration, and act on what it finds.
+
+A constant wrong gain is estimated, with a wide prior in place of the meter's class. Any other
+fault's readings are left out while it lasts. A channel that misfits for no known cause gets a
+scatter of its own, so that it pulls no record towards itself.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.diagnostics.fault_evidence import default_unit, fault_evidence, stuck_evidence
+from dsse_opt.diagnostics.faulty_meters import MISFIT, Fault, find_faulty_meters
+from dsse_opt.diagnostics.meter_sample import MeterSample, sampled_snapshots
+from dsse_opt.estimation.fitting import Fitting
+from dsse_opt.measurements.archive import Archive
+from dsse_opt.measurements.clock import Clock
+from dsse_opt.measurements.meter_errors import ChannelName, KnownFault
+from dsse_opt.measurements.quantities import POWERS
+from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.lasting_errors import GAIN
+
+
+@dataclass(frozen=True, eq=False)
+class MeterFaults:
+    found: dict[ChannelName, tuple[Fault, str]] = field(default_factory=dict)  # with the evidence
+    gains: dict[ChannelName, float] = field(default_factory=dict)
+    left_out: tuple[KnownFault, ...] = ()
+    extra_scatter: dict[ChannelName, float] = field(default_factory=dict)
+
+    @property
+    def verdicts(self) -> set[tuple[ChannelName, str]]:
+        """Those that change the fit."""
+        named = {(fault.channel, fault.verdict) for fault in self.left_out}
+        return named | {(k, GAIN) for k in self.gains} | {(k, MISFIT) for k in self.extra_scatter}
+
+    def applied(self, correction: Correction, before: MeterFaults) -> Correction:
+        """A gain that is newly found faulty starts from the search's size."""
+        assert correction.errors is not None
+        sizes = correction.lasting_sizes.copy()
+        for k, error in enumerate(correction.lasting):
+            name = error.channels[0]
+            if error.kind == GAIN and (name in self.gains) != (name in before.gains):
+                sizes[k] = np.log(self.gains.get(name, 1.0))
+        errors = replace(correction.errors, faults=self.left_out, extra_scatter=self.extra_scatter)
+        return correction.with_meters(lasting_sizes=sizes, errors=errors)
+
+
+def search_meters(fitting: Fitting, as_read: Archive) -> MeterFaults:
+    """On the corrected network, with the readings as they came. So every fault is found anew."""
+    correction, clock = fitting.correction, Clock(as_read.times)
+    assert correction.errors is not None
+    solved = fitting.solved(sampled_snapshots(clock, correction.record), robust=False)
+    if not len(solved.x):
+        return MeterFaults()
+    is_kept = [
+        error.channels[0].is_pseudo or len(error.channels) > 1 for error in correction.lasting
+    ]
+    plain = correction.with_meters(
+        lasting_sizes=correction.lasting_sizes * is_kept,
+        errors=replace(correction.errors, extra_scatter={}),
+    )
+    raw = fitting.with_meters(plain, as_read)
+    states = fitting.system.states(solved.x) @ fitting.plain.layout.reduction.restore.T
+    x = raw.system.unknowns(np.array([raw.plain.layout.reduction.reduced(one) for one in states]))
+    sample = MeterSample.of(
+        raw.system, raw.seen, as_read.numbers, solved.positions, clock, as_read.runs
+    )
+    faults = sorted(find_faulty_meters(sample, x).faults, key=lambda fault: fault.kind != MISFIT)
+    return _acted_on(faults, raw, clock, solved.positions)
+
+
+def _acted_on(faults: list[Fault], raw: Fitting, clock: Clock, sampled: np.ndarray) -> MeterFaults:
+    seen, runs = raw.seen, raw.archive.runs
+    assert seen.errors is not None
+    has_gain = {error.channels[0] for error in raw.correction.lasting if error.kind == GAIN}
+    found, gains, left_out, extra_scatter = {}, {}, [], {}
+    for fault in faults:
+        name, row = seen.errors.names[fault.channel], int(seen.rows[fault.channel])
+        base = float(seen.errors.base[fault.channel])
+        # The fault may have begun just after the last sampled snapshot that was sound.
+        first, last = np.flatnonzero(fault.when)[[0, -1]] if fault.when.any() else (0, -1)
+        start = sampled[first - 1] + 1 if first else 0
+        end = sampled[last + 1] - 1 if last + 1 < len(sampled) else len(clock.times) - 1
+        if fault.kind == "stuck":
+            unit = seen.column("unit")[fault.channel] or default_unit(name.quantity)
+            evidence = stuck_evidence(runs, row, unit, clock)
+            start, end = (int(runs.totals[edge][row]) for edge in ("start", "end"))
+        else:
+            evidence = fault_evidence(fault, name.quantity, base, clock.times[sampled])
+        found[name] = fault, evidence
+        if fault.kind == MISFIT:
+            if not fault.rivals:
+                extra_scatter[name] = fault.spread * base
+        elif fault.when.all() and fault.gain > 0 and name in has_gain:
+            gains[name] = fault.gain
+            if name.quantity in POWERS:  # both go through the same current transformer
+                for quantity in POWERS:
+                    gains.setdefault(name._replace(quantity=quantity), fault.gain)
+        else:
+            edges = _edge(clock.times, start, 0), _edge(clock.times, end, len(clock.times) - 1)
+            left_out.append(KnownFault(name, fault.kind, evidence, *edges))
+    return MeterFaults(found, gains, tuple(left_out), extra_scatter)
+
+
+def _edge(times: pd.Index, position: int, open_at: int) -> Any:
+    if position == open_at:
+        return None
+    is_dated = isinstance(times, pd.DatetimeIndex)
+    return times[position].isoformat() if is_dated else float(times[position])

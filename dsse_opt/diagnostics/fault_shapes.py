@@ -1,0 +1,171 @@
+"""Score every fault of a known shape, in every channel, from one set of residuals.
+
+A fault adds a multiple of a known shape to one channel: the reading itself for a wrong scale, a
+constant for an offset, or its difference from a later reading for a wrong clock. The channel's
+normalised residual y is then
+
+    y[t] = size * shape[t] * sqrt(redundancy[t]) + lasting + scatter[t]
+
+Sound meters add a lasting error and a scatter of one sigma each. With the lasting error integrated
+out, let g and s be the products of the regressor with y and with itself. The best size is g / s,
+and it lowers the chi-square by g² / s. A *score* is twice the logarithm of the fault's odds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsse_opt.diagnostics.sampled_residuals import SampledResiduals, memory
+from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_value
+from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
+from dsse_opt.network.arrays import Bools, Floats, Ints
+
+# These two bound the work, and no verdict. The start and end of a fault are first sought on a
+# coarse grid, in the channels that fit worst, and then exactly for the best of those.
+_COARSE_CUTS, _CHANNELS_WITH_SPANS = 17, 500
+_SHORTEST_SPAN = 4  # snapshots: two in each of the halves that must agree
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """`values` are snapshots by channels, in sigmas, and zero in a channel that cannot have it.
+
+    The fault's size is `fixed_size`, or else has a normal prior with the sigma `size_sigma`.
+    `log_odds` adds to the logarithm of each channel's prior odds.
+    """
+
+    kind: str
+    values: Floats
+    fixed_size: float | None = None
+    size_sigma: float = 1.0
+    may_start_or_end: bool = False
+    seconds: float = 0.0  # by which the clock is late
+    log_odds: Floats | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One shape in one channel, in the snapshots `first` up to and without `last`."""
+
+    shape: Shape
+    channel: int
+    first: int
+    last: int
+    gain: float  # in chi-square
+    cost: float  # minus twice the log of its prior odds, and of the chance of such a size
+    size: float
+    size_sigma: float
+
+    @property
+    def score(self) -> float:
+        return self.gain - self.cost
+
+    @property
+    def when(self) -> Bools:
+        snapshots = np.arange(len(self.shape.values))
+        return (snapshots >= self.first) & (snapshots < self.last)
+
+    @property
+    def error(self) -> Floats:
+        """Its shape over time."""
+        return np.where(self.when, self.shape.values[:, self.channel], 0)
+
+
+class Scores:
+    """Of one shape: for each of some channels, the stretch of time in which it does best.
+
+    `tests` is the number of channels among which each is sought. A fault of the same kind in the
+    same meter makes that one.
+    """
+
+    def __init__(
+        self, residuals: SampledResiduals, shape: Shape, tests: Floats, channels: Ints, cuts: Ints
+    ) -> None:
+        self.shape, self.channels, count = shape, channels, len(shape.values)
+        y = residuals.normalized[:, channels] / residuals.by_class[channels]
+        regressor = np.nan_to_num(shape.values[:, channels]) / residuals.by_class[channels]
+        regressor *= residuals.root_redundancy[:, channels]
+        sums = np.pad([regressor * y, regressor**2, regressor], ((0, 0), (1, 0), (0, 0))).cumsum(1)
+        first, last = (cuts[ends] for ends in np.triu_indices(len(cuts), 1))
+        kept = last - first >= min(_SHORTEST_SPAN, count)
+        first, last = first[kept], last[kept]
+        g, s, total = sums[:, last] - sums[:, first]
+        lasting = total / (residuals.counts[channels] + 1)
+        g, s = g - lasting * y.sum(axis=0), np.maximum(s - lasting * total, 1e-300)
+        size = g / s if shape.fixed_size is None else np.full(g.shape, shape.fixed_size)
+        gain = size * (2 * g - size * s)
+        # Each end that is not the series' own is one of `count` that could have been.
+        ends = (first > 0).astype(int) + (last < count)
+        odds = np.log(FALSE_ALARM / tests) + shape.log_odds
+        cost = 2 * (ends[:, None] * np.log(count) - odds[channels])
+        if shape.fixed_size is None:
+            cost = cost + np.log1p(s * shape.size_sigma**2)
+        # While other faults still spoil the channel, a start or an end must gain that much more.
+        counts = residuals.counts[channels]
+        before = np.square(y).sum(axis=0) - y.sum(axis=0) ** 2 / (counts + 1)
+        scale = np.maximum((before - gain.max(axis=0)) / counts, 1)
+        best = (gain / scale - cost).argmax(axis=0), np.arange(len(channels))
+        self.scores = (gain - cost)[best]
+        self._rows = (
+            first[best[0]],
+            last[best[0]],
+            gain[best],
+            cost[best],
+            size[best],
+            s[best] ** -0.5,
+        )
+
+    def candidate(self, k: int) -> Candidate:
+        return Candidate(self.shape, int(self.channels[k]), *(row[k].item() for row in self._rows))
+
+
+def all_scores(residuals: SampledResiduals, shape: Shape, tests: Floats) -> Iterator[Scores]:
+    count, channels = len(shape.values), np.flatnonzero(residuals.counts > 0)
+    channels = channels[np.nan_to_num(shape.values[:, channels]).any(axis=0)]
+    yield Scores(residuals, shape, tests, channels, np.array([0, count]))
+    if shape.may_start_or_end:
+        worst = channels[np.argsort(-residuals.mean_squares()[channels])[:_CHANNELS_WITH_SPANS]]
+        cuts = np.unique(np.linspace(0, count, _COARSE_CUTS).astype(np.intp))
+        yield Scores(residuals, shape, tests, worst, cuts)
+
+
+def with_exact_span(found: Candidate, residuals: SampledResiduals, tests: Floats) -> Candidate:
+    if not found.shape.may_start_or_end:
+        return found
+    cuts = np.arange(len(found.shape.values) + 1)
+    return Scores(residuals, found.shape, tests, np.array([found.channel]), cuts).candidate(0)
+
+
+def confirmed(
+    found: Candidate, residuals: SampledResiduals, class_sigma: Floats
+) -> Candidate | None:
+    """The candidate if it is probable, beyond the meter's class, and there in both halves of time.
+
+    Where the channel still misfits afterwards, or its errors are alike from one snapshot to the
+    next, the gain counts for that much less. `class_sigma` is in the sigmas of the residuals.
+    """
+    checked = residuals.checked[:, found.channel] & ~np.isnan(found.error)
+    error, y = found.error[checked], residuals.normalized[checked, found.channel]
+    explained = found.size * error * residuals.root_redundancy[checked, found.channel]
+    y, explained = (part / residuals.by_class[found.channel] for part in (y, explained))
+    if (during := found.when[checked]).sum() < _SHORTEST_SPAN:
+        return None
+    after = y - explained
+    alike = np.clip(memory(after), 0, 1 - 2 / len(after))
+    scale = max(after.var(), 1) * (1 + alike) / (1 - alike)
+    found = replace(found, size_sigma=found.size_sigma * scale**0.5)
+    in_classes = (found.size * error / class_sigma[checked, found.channel])[during]
+    if found.gain / scale < found.cost or np.square(in_classes).mean() < CLASS_SIGMAS**2:
+        return None
+    # Within their class, sound meters drift with the heat and the load. So a fault that is there
+    # for only a stretch must stand out from all that the meters together could drift by.
+    if not during.all() and np.square(explained[during]).mean() < CLASS_SIGMAS**2:
+        return None
+    if found.cost < 0:  # it is probable before any residual is seen
+        return found
+    halves = (np.square(y) - np.square(after))[during]
+    least = min(halves[::2].sum(), halves[1::2].sum())
+    return found if least > critical_value() ** 2 * max(after.var(), 1) else None

@@ -1,0 +1,270 @@
+"""Normal equations of a correction's parameters, from many snapshots.
+
+Each snapshot is solved on the corrected network. Its state is then eliminated by a Schur
+complement, which leaves a quadratic in the changes of the parameters alone. The quadratics are
+summed, so their size does not grow with the number of snapshots.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dsse_opt.diagnostics.linear import CRITICAL, Linearization, at_optimum
+from dsse_opt.diagnostics.significance import critical_value, robust_sigma
+from dsse_opt.errors import SolveError
+from dsse_opt.formulations.shared_errors import system_for
+from dsse_opt.formulations.shortcut import System
+from dsse_opt.formulations.starts import Starts
+from dsse_opt.measurements.archive import Archive
+from dsse_opt.measurements.layout import lay_out
+from dsse_opt.measurements.meter_errors import MOVING_TAP, Levels
+from dsse_opt.measurements.observations import Observations, Snapshot, observe
+from dsse_opt.measurements.probes import Locator
+from dsse_opt.network.arrays import Complexes, Floats, Ints
+from dsse_opt.solvers.gauss_newton import least_squares
+from dsse_opt.solvers.shared import Columns, projected
+from dsse_opt.solvers.threads import one_thread
+from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.effects import Effects, responses
+from dsse_opt.unknowns.identifiability import told_part, unseen_impedances
+
+# These bound the memory and the work, and no verdict.
+_STACK_SNAPSHOTS, _STACK_ENTRIES = 48, 10_000_000  # snapshots times readings times columns
+_MOST_GROSS = 10  # errors in one snapshot, which is left out if it has more
+_PROBES = 16  # with which a meter's pull on its own choice of phase is measured
+# The snapshots are cut into this many stretches of time: two hours each, if there is one day.
+# Even and odd stretches make two halves, and each half has all hours of the day.
+STRETCHES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The snapshots that converged, without their gross errors."""
+
+    positions: Ints  # in the archive
+    x: Floats
+    now: Snapshot
+    numbers: tuple[Floats, Floats]  # the values and stated sigmas, in the readings' own units
+    residuals: Floats  # of the readings, and then of the shared errors' priors
+    gross: int
+
+
+@dataclass(eq=False)
+class NormalEquations:
+    """After a change d of the effects' columns, the chi-square is `[d, 1]ᵀ gram [d, 1]`."""
+
+    halves: Floats  # the part of `gram` from each half of the snapshots
+    slopes: Floats  # the part of its last row from each stretch of time
+    freedom: int = 0
+    snapshots: int = 0
+    gross: int = 0  # readings that were left out
+
+    @cached_property
+    def gram(self) -> Floats:
+        return self.halves.sum(axis=0)
+
+
+class Fitting:
+    """The readings of an archive, on the network and meters of one correction."""
+
+    def __init__(self, correction: Correction, archive: Archive, reference: str) -> None:
+        self.correction, self.archive, network = correction, archive, correction.network
+        self.seen: Observations = observe(Locator(network), archive.channels, correction.meters)
+        self.plain = System(lay_out(network, self.seen, reduce=True), reference)
+        self._starts = Starts(self.plain)
+
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects(self.correction, self.plain, self.seen)
+
+    @cached_property
+    def system(self) -> System:
+        return system_for(self.plain, self.seen, dict(self._moving_taps()))
+
+    def _moving_taps(self) -> Iterator[tuple[str, Floats]]:
+        """The laws' derivative by each tap that has a level, at the mean state."""
+        levels, parameters = (
+            self.seen.errors.levels if self.seen.errors else {},
+            self.correction.parameters,
+        )
+        taps = [
+            k for k in self.correction.taps if f"{MOVING_TAP} {parameters[k].element}" in levels
+        ]
+        if taps:
+            spread = np.linspace(0, len(self.archive.times) - 1, STRETCHES).astype(np.intp)
+            now = self.seen.in_per_unit(*self.numbers(spread))
+            laws = self.effects.columns(self._starts(now), now)[1]
+            changes = np.eye(self.effects.width)[:, taps]
+            columns = laws.times(changes, len(self.plain.law_scale)).mean(axis=0).T
+            for k, column in zip(taps, columns, strict=True):
+                if column.any():
+                    yield parameters[k].element, column
+
+    def with_levels(self, levels: Levels) -> Self:
+        """For other levels of the readings' errors. It keeps what does not depend on them."""
+        assert self.seen.errors is not None
+        assert self.correction.errors is not None
+        changed = copy.copy(self)
+        changed.seen = self.seen.with_levels(levels)
+        errors = replace(self.correction.errors, levels=levels)
+        changed.correction = self.correction.with_meters(errors=errors)
+        if levels.keys() == self.seen.errors.levels.keys():
+            changed.system = self.system.with_levels(levels)
+        else:
+            vars(changed).pop("system", None)
+        return changed
+
+    def with_meters(self, correction: Correction, archive: Archive) -> Fitting:
+        """For a correction of the same network, with other errors of the meters."""
+        if archive is not self.archive:
+            return Fitting(correction, archive, self.plain.reference)
+        assert correction.meters.errors is not None
+        changed = copy.copy(self)
+        changed.correction = correction
+        changed.seen = self.seen.with_errors(correction.meters.errors, correction.network)
+        vars(changed).pop("effects", None)
+        return changed
+
+    def numbers(self, chosen: Ints) -> Floats:
+        return self.archive.numbers(chosen)[:, :, self.seen.rows]
+
+    @one_thread
+    def solved(self, chosen: Ints, *, robust: bool = True) -> Solved:
+        """A wrong record spoils a reading at all times, and that reading must stay in. So one is
+        gross only if it stands far out from its own residuals at the other times."""
+        (value, sigma), system = self.numbers(chosen), self.system
+        now = self.seen.in_per_unit(value, sigma)
+        read, todo, limit = now.weight > 0, np.arange(len(chosen)), None
+        x, good = system.unknowns(self._starts(now)), np.zeros(len(chosen), bool)
+        residuals = system.model(now).values(x)[0]
+        for _ in range(_MOST_GROSS + 1):
+            model = system.model(self.seen.in_per_unit(value[todo], sigma[todo]))
+            found = least_squares(model, x[todo], tol=1e-3, max_iter=30)
+            x[todo], residuals[todo], converged = found.x, found.residuals, found.iterations > 0
+            if not (robust and converged.any()):
+                good[todo] = converged
+                break
+            linear = at_optimum(model, found, model.now.weight > 0)
+            if found.factors is None or not converged.all():
+                linear.release()
+            checked = (linear.redundancy > 100 * CRITICAL) & converged[:, None]
+            size = np.abs(linear.errors) / np.sqrt(np.where(checked, linear.redundancy, np.inf))
+            if limit is None:
+                usual = np.maximum(robust_sigma(size, checked), 1)
+                limit = usual * critical_value(int(checked.sum()))
+            size = np.where(size > limit, size, 0)
+            good[todo] = converged & ~size.any(axis=1)
+            todo, size = todo[size.any(axis=1)], size[size.any(axis=1)]
+            value[todo, size.argmax(axis=1)] = np.nan
+            if not len(todo):
+                break
+        now = self.seen.in_per_unit(value[good], sigma[good])
+        gross = int((read[good] & (now.weight == 0)).sum())
+        return Solved(
+            chosen[good], x[good], now, (value[good], sigma[good]), residuals[good], gross
+        )
+
+    def linearized(self, solved: Solved) -> Linearization:
+        return Linearization(self.system.model(solved.now), solved.x, solved.now.weight > 0)
+
+    @one_thread
+    def normal_equations(
+        self, chosen: Ints, *, robust: bool = True, done: Callable[[int], object] = int
+    ) -> NormalEquations:
+        """`done` is told of every stack's length. Raises `SolveError` if no snapshot converges."""
+        width, is_series = self.effects.width + 1, len(self.archive.times) > 1
+        total = NormalEquations(np.zeros((2, width, width)), np.zeros((STRETCHES, width)))
+        taps = self.correction.taps if is_series else []
+        told = told_part(self.correction, self.seen) if taps else np.eye(0)
+        unseen = unseen_impedances(self.correction, self.seen) if is_series else []
+        for some in np.array_split(chosen, -(-len(chosen) // _STACK_SNAPSHOTS)):
+            solved = self.solved(some, robust=robust)
+            total.snapshots, total.gross = (
+                total.snapshots + len(solved.x),
+                total.gross + solved.gross,
+            )
+            total.freedom += int(self.freedom(solved).sum())
+            stretch = chosen.searchsorted(solved.positions) * STRETCHES // len(chosen)
+            if len(chosen) < STRETCHES:
+                stretch = chosen.searchsorted(solved.positions)
+            for part, rows in self._rows(solved):
+                rows[:, :, taps], rows[:, :, unseen] = rows[:, :, taps] @ told, 0
+                np.add.at(total.slopes, stretch[part], (rows[:, :, -1:].mT @ rows)[:, 0])
+                for half, gram in enumerate(total.halves):
+                    flat = rows[stretch[part] % 2 == half].reshape(-1, width)
+                    gram += flat.T @ flat
+            done(len(some))
+        if not total.snapshots:
+            raise SolveError(
+                "no snapshot could be solved, so there is nothing to fit the records to"
+            )
+        return total
+
+    def freedom(self, solved: Solved) -> Ints:
+        """Each snapshot's readings, less the unknowns that they determine."""
+        return np.maximum((solved.now.weight > 0).sum(axis=1) - self.plain.null_space.free, 0)
+
+    def _rows(self, solved: Solved) -> Iterator[tuple[slice, Floats]]:
+        """For a few snapshots at a time, the square root of their normal equations."""
+        if not len(solved.x):
+            return
+        (soft, hard), width = self._columns(solved), self.effects.width
+        every = np.arange(solved.residuals.shape[1])
+        row, column = np.append(soft.row, every), np.append(soft.parameter, 0 * every + width)
+        values = np.hstack([soft.values, solved.residuals])
+        size = max(_STACK_ENTRIES // (len(self.seen) * (width + 1)), 1)
+        for part in (slice(first, first + size) for first in range(0, len(solved.x), size)):
+            slopes, laws = self.system.model(solved.now[part]).derivatives(solved.x[part])
+            columns = Columns(row, column, values[part]), replace(hard, values=hard.values[part])
+            yield part, projected(laws, slopes, *columns, width + 1)
+
+    def _columns(self, solved: Solved) -> tuple[Columns, Columns]:
+        states, now = self.system.states(solved.x), solved.now
+        # An unmetered load's estimate follows the errors, so an impedance's derivatives taken there
+        # would favour whatever lets it explain them, such as a service of huge impedance.
+        guessed = ~self.seen.is_real
+        if self.seen.errors is not None and now.as_read is not None:
+            guessed = guessed | self.seen.errors.hides_export(now.as_read)
+        held = self.plain.layout.held_to(states, now, guessed) if guessed.any() else None
+        ratios = self._fair_ratios(solved) if self.correction.options else None
+        return self.effects.columns(states, now, held, ratios)
+
+    def _fair_ratios(self, solved: Solved) -> Complexes:
+        """Each option's ratio of voltages, as it would be without its connection's own meters.
+
+        A voltage meter draws the estimate of its present phase towards itself, which would count
+        in favour of that phase. The connections take turns in a few probes, with random signs.
+        """
+        options, seen, system = self.correction.options, self.seen, self.system
+        states = system.sampled_states(solved.x)
+        ratios, linear = self.effects.phase_ratios(states), self.linearized(solved)
+        items = {item: k for k, item in enumerate(dict.fromkeys(item for item, _ in options))}
+        signs = np.random.default_rng(0).choice([-1, 1], (len(states), len(items) + 1))
+        owner = {name: k for item, k in items.items() for name in item.followers}
+        owners = np.array([owner.get(name.lower(), -1) for name in seen.column("element")])
+        read = np.flatnonzero(
+            (owners >= 0) & seen.is_real & (np.array(seen.column("quantity")) == "vm")
+        )
+        withheld = linear.errors[:, read] / np.maximum(linear.redundancy[:, read], 100 * CRITICAL)
+        probes = np.zeros((*solved.residuals.shape, min(_PROBES, len(items))))
+        probes[:, read, owners[read] % _PROBES] = withheld * signs[:, owners[read]]
+        steps = linear.covariance_times(linear.factors.slopes.transposed_times(probes))
+        numbers, fair = np.array([items[item] for item, _ in options]), ratios.copy()
+        for probe in range(probes.shape[2]):
+            moved = system.sampled_states(solved.x + steps[..., probe])
+            own = numbers % _PROBES == probe
+            fair[own] += (self.effects.phase_ratios(moved) - ratios)[own] * signs[:, numbers[own]].T
+        return fair
+
+    @one_thread
+    def visible_effects(self, solved: Solved, changes: Floats) -> Floats:
+        """Snapshots by readings by the columns of `changes`: how each moves the residuals."""
+        factors = self.linearized(solved).factors
+        steps, direct = responses(factors, self._columns(solved), changes)
+        return (direct + factors.slopes.times(steps))[:, : len(self.seen)]
