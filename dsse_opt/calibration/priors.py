@@ -14,6 +14,7 @@ from dsse_opt.diagnostics.meter_sample import is_meter, sampled_snapshots
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import (
+    COMMON_DEMAND,
     ENERGY_TIMING,
     MOVING_TAP,
     UNCOUNTED_EXPORT,
@@ -75,6 +76,7 @@ def starting_correction(network: Network, archive: Archive, kinds: Collection[st
     lasting += [LastingError(EXPORT, exporters, _EXPORT_SIGMA_KW)] * bool(exporters)
     optional = [VOLTAGE_TIMING] * bool(seen.errors.is_customer_voltage.any())
     optional += [ENERGY_TIMING] * ("customer p" in seen.errors.kinds)
+    optional += [COMMON_DEMAND] * any(error.group == "pseudo p" for error in lasting)
     optional += [UNCOUNTED_EXPORT] * bool(exporters)
     optional += [
         f"{MOVING_TAP} {item.element}"

@@ -47,7 +47,10 @@ _FIRST_SEARCH = 3  # the pass from which meters are searched even if some phases
 
 _FAULTY_GAIN_SIGMA = 1.0  # a meter that is found faulty may read a third, or three times as much
 # The stated spread of a group of lasting errors counts as this many observed ones: a weak prior.
-_PRIOR_WEIGHT = 2
+_PRIOR_WEIGHT = 1
+# An unmetered customer may have a car or a roof, so each has a spread of its own about that of all.
+# This is the weight of the common one: the degrees of freedom of a heavy-tailed Student's t.
+_SPREAD_WEIGHT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +172,10 @@ class Procedure:
                     self._give_up_on(moving > 1)
             elif len(chosen) < len(self._chosen):
                 chosen = self._chosen
-            elif (moving.max(initial=0) < 1 and new.learned.moved < 1) or number >= _PATIENCE:
+            elif (
+                max(moving.max(initial=0), new.learned.moved) < critical_value()
+                or number >= _PATIENCE
+            ):
                 switches = self._chosen_switches(self.correction)
                 if switches == self.correction.switches:
                     self.is_settled = True
@@ -259,6 +265,18 @@ class Procedure:
         known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2
         self._spare = max(1 - known.sum() / max(new.equations.freedom, 1), 1 / 2)
         self._learn_group_scales(target, known)
+        self._learn_spreads(new)
+
+    def _learn_spreads(self, new: Pass) -> None:
+        errors, readings, learned = self.correction.errors, new.fitting.seen.errors, new.learned
+        assert errors is not None
+        assert readings is not None
+        spreads = {}
+        for k in np.flatnonzero(readings.kinds == "pseudo p").tolist():
+            squares = errors.spreads.get(readings.names[k], 1.0) * learned.squares[k]
+            spread = (squares + _SPREAD_WEIGHT) / (learned.redundancy[k] + _SPREAD_WEIGHT)
+            spreads[readings.names[k]] = float(spread)
+        self.correction = self.correction.with_meters(errors=replace(errors, spreads=spreads))
 
     def _learn_group_scales(self, values: Floats, known: Floats) -> None:
         """MacKay's update of the spread of each group of lasting errors. `known` is the share of

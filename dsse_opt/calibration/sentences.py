@@ -16,6 +16,7 @@ from dsse_opt.diagnostics.faulty_meters import MISFIT
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import listing
 from dsse_opt.measurements.meter_errors import (
+    COMMON_DEMAND,
     ENERGY_TIMING,
     UNCOUNTED_EXPORT,
     VOLTAGE_TIMING,
@@ -96,12 +97,17 @@ def meter_errors(procedure: Procedure, last: Pass, unexplained: Unexplained) -> 
     if last.learned.is_shown(ENERGY_TIMING) and ENERGY_TIMING not in unexplained.levels:
         yield (
             "The customers' energies do not add up to the head's within each interval, as when "
-            "their clocks are some minutes off."
+            "their clocks are some minutes off, or some customers have no meter."
         )
     if UNCOUNTED_EXPORT in levels:
         yield (
             f"{len(learned.exporters)} meters seem to count no export: while they read zero, their "
             f"customers feed in about {learned.export_kw:.2g} kW."
+        )
+    if COMMON_DEMAND in levels:
+        yield (
+            "The customers with no meter draw more or less together, by about "
+            f"{levels[COMMON_DEMAND] ** 0.5:.0%} of what was expected."
         )
     for kind in filter(is_scatter, levels):
         role, quantity = kind.split()

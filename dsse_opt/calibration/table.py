@@ -43,6 +43,8 @@ _NOUNS = {
 _BUT = {
     "": "",
     verdicts.UNSURE: ", but the readings do not rule out other causes",
+    verdicts.IN_A_ROW: "; it does not fit with the taps before and after it, but the readings "
+    "cannot tell which of them is wrong",
     verdicts.SMALL: ", which is too little to tell from the meters' own errors",
     verdicts.ONE_HALF: ", but only a part of the readings shows it",
     verdicts.MISFIT_NEAR: ", but the meters near it still do not fit, so the cause may be another",

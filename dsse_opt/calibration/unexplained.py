@@ -40,16 +40,8 @@ def unexplained_misfit(
 ) -> Unexplained:
     seen, sample, learned = last.fitting.seen, last.sample, last.learned
     assert seen.errors is not None
-    names, base, levels = seen.errors.names, seen.errors.base, []
-    for name, level in learned.levels.items():
-        if is_scatter(name) and not name.startswith("pseudo"):
-            least = level / np.exp(critical_value(len(learned.levels)) * learned.log_sigmas[name])
-            is_too_wide = least > CLASS_SIGMAS**2 or group_scales.get(name, 1) >= CLASS_SIGMAS
-            levels += [name] * bool(
-                is_too_wide or (least * learned.memory[name] > 1 and learned.lasts(name))
-            )
-        elif name in (VOLTAGE_TIMING, ENERGY_TIMING) and learned.lasts(name):
-            levels.append(name)
+    names, base = seen.errors.names, seen.errors.base
+    levels = [name for name in learned.levels if _hides_something(name, last, group_scales)]
 
     variances = np.zeros(len(seen))
     if levels:
@@ -75,3 +67,21 @@ def unexplained_misfit(
     voltage_pu = float(np.sqrt(variances[is_voltage].sum() / max(is_voltage.sum(), 1)))
     voltage_v = float((np.sqrt(variances) * base)[worst[:1]].sum())
     return Unexplained(levels, variances, near, voltage_pu, voltage_v)
+
+
+def _hides_something(name: str, last: Pass, group_scales: Mapping[str, float]) -> bool:
+    learned = last.learned
+    if name in (VOLTAGE_TIMING, ENERGY_TIMING):
+        # The energy of customers with no meter is missing from the balance for hours on end.
+        has_unmetered = any(error.group == "pseudo p" for error in last.fitting.correction.lasting)
+        is_excused = name == ENERGY_TIMING and has_unmetered
+        return learned.is_shown(name) and learned.lasts(name) and not is_excused
+    if not is_scatter(name) or name.startswith("pseudo"):
+        return False
+    margin = critical_value(len(learned.levels)) * learned.log_sigmas[name]
+    least = learned.levels[name] / np.exp(margin)
+    # The balance of powers cannot tell the scatter of one of its meters from an error of timing.
+    is_timing = name.endswith(" p") and ENERGY_TIMING in learned.levels
+    is_beyond_class = least > CLASS_SIGMAS**2 and not is_timing
+    is_lasting = least * learned.memory[name] > 1 and learned.lasts(name)
+    return bool(is_beyond_class or is_lasting or group_scales.get(name, 1) >= CLASS_SIGMAS)

@@ -33,6 +33,7 @@ _TRIED_AT_ONCE = 32  # findings, which bounds the memory
 
 # Why a finding is not `changed`.
 UNSURE, SMALL, ONE_HALF, MISFIT_NEAR = "unsure", "small", "one half", "misfit near"
+IN_A_ROW = "in a row"
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Judge:
             is_sure = abs(self.values[k]) > critical_value(len(self.values)) * sigma
             is_large = abs(self.values[k]) > tolerance if item.ratio_of else trial.is_beyond_class
             if together[k] > max(log_odds[k], 0) and not is_sure:
-                yield Judgement(SUSPECT, float(expit(together[k])), UNSURE)
+                yield Judgement(SUSPECT, float(expit(together[k])), IN_A_ROW)
             elif not is_large and self.confirms(k, tolerance):
                 yield Judgement(RIGHT)
             else:
@@ -167,7 +168,9 @@ class Judge:
     def trials(self, changes: list[tuple[Floats, Floats]]) -> Iterator[_Trial]:
         last, seen, now = self._last, self._last.fitting.seen, self._last.sample.now
         assert seen.errors is not None
-        stated = np.nan_to_num(last.sample.numbers[1] / seen.unit, nan=np.inf)
+        stated = np.nan_to_num(
+            np.maximum(last.sample.numbers[1] / seen.unit, now.sigma), nan=np.inf
+        )
         is_voltage = np.array([name.quantity == "vm" for name in seen.errors.names])
         unexplained = (self._unexplained.variances * now.weight**2).mean(axis=0)
         for first in range(0, len(changes), _TRIED_AT_ONCE):

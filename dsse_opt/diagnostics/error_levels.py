@@ -32,6 +32,7 @@ _CENTRES = {
     names.ENERGY_TIMING: 1e-3,
     names.VOLTAGE_TIMING: 1e-2,
     names.SOURCE_TIMING: 1e-3**2,
+    names.COMMON_DEMAND: 0.1**2,
     names.MOVING_TAP: 0.00625**2,  # one step of a regulator
 }
 _LARGEST_STEP = 30.0  # a factor on a level: beyond it, the curvature says little
@@ -76,6 +77,8 @@ class LearnedLevels:
     log_sigmas: dict[str, float]
     memory: dict[str, float]
     moved: float
+    squares: Floats  # the sum of each reading's squared residuals,
+    redundancy: Floats  # and what that should be
 
     def is_shown(self, name: str) -> bool:
         """Whether the residuals show that a level is above zero."""
@@ -151,7 +154,10 @@ def learn_levels(
     weighed = np.sqrt(shares) * errors[..., None]
     memory = np.einsum("tik,tik->k", weighed[1:], weighed[:-1]) / np.maximum(found, 1)
     named = (dict(zip(levels, part.tolist(), strict=True)) for part in (sigmas, memory))
-    return LearnedLevels(levels, next(named), next(named), moved)
+    sums = (
+        (part[:, : len(seen)] * (now.weight > 0)).sum(axis=0) for part in (errors**2, redundancy)
+    )
+    return LearnedLevels(levels, next(named), next(named), moved, next(sums), next(sums))
 
 
 def _shares(

@@ -139,13 +139,12 @@ def with_exact_span(found: Candidate, residuals: SampledResiduals, tests: Floats
     return Scores(residuals, found.shape, tests, np.array([found.channel]), cuts).candidate(0)
 
 
-def confirmed(
-    found: Candidate, residuals: SampledResiduals, class_sigma: Floats
-) -> Candidate | None:
+def confirmed(found: Candidate, residuals: SampledResiduals, lasting: Floats) -> Candidate | None:
     """The candidate if it is probable, beyond the meter's class, and there in both halves of time.
 
     Where the channel still misfits afterwards, or its errors are alike from one snapshot to the
-    next, the gain counts for that much less. `class_sigma` is in the sigmas of the residuals.
+    next, the gain counts for that much less. `lasting` is the error that a
+    gain of one stated sigma gives each reading, in the sigmas of the residuals.
     """
     checked = residuals.checked[:, found.channel] & ~np.isnan(found.error)
     error, y = found.error[checked], residuals.normalized[checked, found.channel]
@@ -156,8 +155,9 @@ def confirmed(
     after = y - explained
     alike = np.clip(memory(after), 0, 1 - 2 / len(after))
     scale = max(after.var(), 1) * (1 + alike) / (1 - alike)
+    scale = max(scale, _lasting_variance(found, residuals, lasting) * found.size_sigma**2)
     found = replace(found, size_sigma=found.size_sigma * scale**0.5)
-    in_classes = (found.size * error / class_sigma[checked, found.channel])[during]
+    in_classes = (found.size * error / lasting[checked, found.channel])[during]
     if found.gain / scale < found.cost or np.square(in_classes).mean() < CLASS_SIGMAS**2:
         return None
     # Within their class, sound meters drift with the heat and the load. So a fault that is there
@@ -169,3 +169,13 @@ def confirmed(
     halves = (np.square(y) - np.square(after))[during]
     least = min(halves[::2].sum(), halves[1::2].sum())
     return found if least > critical_value() ** 2 * max(after.var(), 1) else None
+
+
+def _lasting_variance(found: Candidate, residuals: SampledResiduals, lasting: Floats) -> float:
+    """The variance of g that the gains of all the sound meters give, as the loads vary."""
+    channel, root = found.channel, residuals.root_redundancy[:, found.channel]
+    regressor = np.nan_to_num(found.error) * root
+    regressor -= regressor.sum() / (residuals.counts[channel] + 1)
+    weights = np.divide(regressor, root, out=np.zeros(len(root)), where=root > 0)
+    effect = residuals.effect(channel, weights / residuals.by_class[channel] ** 2)
+    return float(np.square(np.nansum(effect * lasting, axis=0)).sum())

@@ -96,6 +96,7 @@ class _Search:
         linear = Linearization(sample.system.model(now), x, now.weight > 0)
         self._residuals = residuals = SampledResiduals(linear, sample.is_meter, sample.class_sigma)
         self._channels = max(int((residuals.counts > 0).sum()), 1)
+        self._lasting = sample.class_sigma * np.where(sample.is_flow & (now.value < 0), -1, 1)
         self._spikes: list[tuple[np.ndarray, Bools]] = []
         self.fitted: list[Candidate] = []
         self.freed: list[Fault] = []
@@ -168,7 +169,7 @@ class _Search:
         found = sorted((item for item in found if item.score > 0), key=rank)[:_CANDIDATES_TRIED]
         exact = (with_exact_span(item, residuals, self._tests(item.shape.kind)) for item in found)
         for candidate in sorted(exact, key=rank):
-            if sure := confirmed(candidate, residuals, self._sample.class_sigma):
+            if sure := confirmed(candidate, residuals, self._lasting):
                 return sure, best
         return None, best
 

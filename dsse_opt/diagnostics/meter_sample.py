@@ -90,10 +90,10 @@ class MeterSample:
         value, sigma = numbers(snapshots)[:, :, seen.rows]
         stated = replace(seen, errors=None).in_per_unit(value, sigma).sigma
         widest = np.maximum(now.sigma, stated)
-        if seen.errors is None:
-            # Until they are learned, pseudo-measurements may be wrong alike for all customers at
-            # all times. They must then convict no meter, so they count for next to nothing.
-            widest[:, ~seen.is_real] /= FALSE_ALARM
+        # Pseudo-measurements must convict no meter. Until they are learned, they may be wrong alike
+        # for all customers at all times, and count for next to nothing. Afterwards an unmetered
+        # customer may still charge a car for hours, so the limit of its spread is taken as usual.
+        widest[:, ~seen.is_real] *= 1 / FALSE_ALARM if seen.errors is None else CLASS_SIGMAS
         now = replace(now, sigma=widest)
         is_guessed = ~seen.is_real | (seen.errors is not None and seen.errors.is_exporter)
         quantity = np.array([name.quantity for name in names])

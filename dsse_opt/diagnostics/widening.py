@@ -30,39 +30,32 @@ LASTING = (
 )
 SIGNS = SHARED, LASTING
 # These bound the work: the levels are learned once, from some snapshots of one stack.
-_SNAPSHOTS, _STEPS = 24, 8
+_SNAPSHOTS, _STEPS = 16, 6
 
 
 class Widening:
-    """For the stacks of one series. Readings that fit their sigmas cost next to nothing."""
+    """For the stacks of one series. Readings that fit their sigmas cost next to nothing.
+
+    The first stack that does not fit shows how far the variance of the voltages exceeds the stated
+    one, for each unit by which the misfit exceeds one. Later stacks are widened in proportion.
+    """
 
     def __init__(self, system: System, seen: Observations) -> None:
         self._plain, self._seen = system, seen
-        self._learned: tuple[System, Observations] | None = None
+        self._excess_ratio: float | None = None
 
     @one_thread
-    def __call__(self, linear: Linearization, block: Block) -> tuple[Floats, set[str]]:
-        """Each snapshot's factor on the sigmas, and what the residuals show."""
-        signs, none = {LASTING} if self._lasts(linear) else set(), np.ones(len(block))
+    def __call__(self, linear: Linearization, block: Block) -> tuple[float, set[str]]:
+        """A factor on the sigmas of one stack, and what its residuals show."""
+        signs = {LASTING} if self._lasts(linear) else set()
         freedom = max(int(linear.degrees_of_freedom.sum()), 1)
-        if linear.chi_square.sum() <= freedom * critical_mean_square(freedom):
-            return none, signs
-        system, seen = self._learned = self._learned or self._learn(linear, block)
-        if system is self._plain or seen.errors is None:
-            return none, signs
-        # The error of the plain estimate is its distance from the one that allows for the shared
-        # errors, and that one's own. Both are taken at the customers' voltage meters.
-        now, rows = seen.snapshots(block), seen.errors.is_customer_voltage
-        states, function = self._plain.states(linear.x), system.layout.function
-        better = Linearization(system.model(now), system.unknowns(states), now.weight > 0)
-        gradient = function.gradient(states.mean(axis=0))[np.flatnonzero(rows)]
-        narrow, variance = (
-            fit.variances(Stack.of(of.plan, of.real(gradient)))
-            for fit, of in ((linear, self._plain), (better, system))
-        )
-        distance = better.step @ system.real(gradient).T
-        ratio = (variance + distance**2).mean(axis=1) / narrow.mean(axis=1)
-        return np.sqrt(np.fmax(ratio, 1)), signs | {SHARED}
+        misfit = linear.chi_square.sum() / freedom
+        if misfit <= critical_mean_square(freedom):
+            return 1.0, signs
+        if self._excess_ratio is None:
+            self._excess_ratio = (self._variance_ratio(linear, block) - 1) / (misfit - 1)
+        factor = float(np.sqrt(1 + self._excess_ratio * (misfit - 1)))
+        return factor, signs | {SHARED} if self._excess_ratio else signs
 
     def _lasts(self, linear: Linearization) -> bool:
         """Whether the usual voltage meter's residual has a mean that chance would not give."""
@@ -74,15 +67,32 @@ class Widening:
         # With fresh errors each of these has a mean of one. A few faulty meters leave the median.
         return len(pulls) >= MANY_TIMES and bool(np.median(pulls) > critical_mean_square(1) / 2)
 
-    def _learn(self, linear: Linearization, block: Block) -> tuple[System, Observations]:
+    def _variance_ratio(self, linear: Linearization, block: Block) -> float:
+        """The true variance of the estimates at the customers' voltage meters, over the stated.
+
+        The error of the plain estimate is its distance from one that allows for the shared errors,
+        and that one's own error.
+        """
         seen = self._seen.with_errors(MeterErrors(), self._plain.layout.network)
         seen = seen.with_levels(starting_levels(seen, [VOLTAGE_TIMING, ENERGY_TIMING]))
-        if (system := system_for(self._plain, seen)) is self._plain:
-            return system, seen
+        if (system := system_for(self._plain, seen)) is self._plain or seen.errors is None:
+            return 1.0
         some = np.unique(np.linspace(0, len(block) - 1, _SNAPSHOTS).astype(np.intp))
         numbers = block.value[some][:, seen.rows], block.sigma[some][:, seen.rows]
-        x = system.unknowns(self._plain.states(linear.x[some]))
-        learned = learn_levels(system, seen, numbers, x, most_steps=_STEPS)
-        if VOLTAGE_TIMING not in learned.shown():
-            return self._plain, seen
-        return system.with_levels(learned.levels), seen.with_levels(learned.levels)
+        states = self._plain.states(linear.x[some])
+        learned = learn_levels(system, seen, numbers, system.unknowns(states), most_steps=_STEPS)
+        if not (learned.is_shown(VOLTAGE_TIMING) or learned.is_shown(ENERGY_TIMING)):
+            return 1.0
+        system, now = (
+            system.with_levels(learned.levels),
+            seen.with_levels(learned.levels).in_per_unit(*numbers),
+        )
+        better = Linearization(system.model(now), system.unknowns(states), now.weight > 0)
+        gradient = system.layout.function.gradient(states.mean(axis=0))
+        gradient = gradient[np.flatnonzero(seen.errors.is_customer_voltage)]
+        stated = linear.variances(Stack.of(self._plain.plan, self._plain.real(gradient)))[some]
+        variance = better.variances(Stack.of(system.plan, system.real(gradient)))
+        distance = better.step @ system.real(gradient).T
+        return float(
+            np.fmax(((variance + distance**2).mean(axis=1) / stated.mean(axis=1)).mean(), 1)
+        )

@@ -231,7 +231,8 @@ class Fitting:
         guessed = ~self.seen.is_real
         if self.seen.errors is not None and now.as_read is not None:
             guessed = guessed | self.seen.errors.hides_export(now.as_read)
-        held = self.plain.layout.held_to(states, now, guessed) if guessed.any() else None
+        expected = self.system.with_common_demand(now, solved.x)
+        held = self.plain.layout.held_to(states, expected, guessed) if guessed.any() else None
         ratios = self._fair_ratios(solved) if self.correction.options else None
         return self.effects.columns(states, now, held, ratios)
 

@@ -81,6 +81,7 @@ def _errors_as_json(errors: MeterErrors) -> dict[str, Any]:
         "levels": dict(errors.levels),
         "resolutions": list(errors.resolutions.items()),
         "extra_scatter": list(errors.extra_scatter.items()),
+        "spreads": list(errors.spreads.items()),
         "exporters": list(errors.exporters),
         "faults": [asdict(fault) for fault in errors.faults],
         "unexplained_pu": errors.unexplained_pu,
@@ -89,14 +90,15 @@ def _errors_as_json(errors: MeterErrors) -> dict[str, Any]:
 
 
 def _errors_of(stored: dict[str, Any]) -> MeterErrors:
-    resolutions, extra_scatter = (
+    resolutions, extra_scatter, spreads = (
         {ChannelName(*name): float(size) for name, size in stored[key]}
-        for key in ("resolutions", "extra_scatter")
+        for key in ("resolutions", "extra_scatter", "spreads")
     )
     errors = MeterErrors(
         levels={name: float(level) for name, level in stored["levels"].items()},
         resolutions=resolutions,
         extra_scatter=extra_scatter,
+        spreads=spreads,
         exporters=[ChannelName(*name) for name in stored["exporters"]],
         faults=[
             KnownFault(**f | {"channel": ChannelName(*f["channel"])}) for f in stored["faults"]

@@ -149,7 +149,7 @@ class Task:
         causes += [f"{formulation.name} has an error of its own"] * (not formulation.exact)
         if skewed.any() or not self.uses(WLS, RWLS, MLE).all():
             causes.insert(0, "the criterion is not least squares")
-        widening, signs = np.ones(len(runs)), set[str]()
+        widening, signs = 1.0, set[str]()
         if block.times is not None and seen.errors is None and system is self.system:
             widening, signs = self._widening(found, block)
         assessment = Assessment(system, found, seen, self._effects, widening)

@@ -11,6 +11,11 @@ laws. The customers' voltage meters read `state + deviation`, and all other mete
     deviation of each source's emf   ~ N(0, level)
     movement of each tap             ~ N(0, its own level)
 
+Customers keep similar hours, so all those with no meter also draw more or less together:
+
+    power of each unmetered load = its pseudo-measurement * (1 + common demand) + its own error
+    common demand ~ N(0, level)
+
 The priors are more residuals, after those of the readings. The problem stays as sparse as the
 network, so the usual factorisation solves it, and gives sigmas that count the shared errors.
 """
@@ -29,6 +34,7 @@ from scipy import sparse
 from dsse_opt.formulations.shortcut import Shortcut, System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.meter_errors import (
+    COMMON_DEMAND,
     MOVING_TAP,
     REACTIVE_SHARE,
     SOURCE_TIMING,
@@ -65,11 +71,14 @@ def system_for(
         for name, column in (taps or {}).items()
         if (level := f"{MOVING_TAP} {name}") in levels
     }
-    return SharedErrors(plain, is_sampled, levels, moving) if is_sampled.any() or moving else plain
+    is_unmetered = seen.errors.is_unmetered_load & (COMMON_DEMAND in levels)
+    if not (is_sampled.any() or is_unmetered.any() or moving):
+        return plain
+    return SharedErrors(plain, levels, is_sampled, is_unmetered, moving)
 
 
 def without_shared_errors(system: System, now: Snapshot) -> Snapshot:
-    """The readings, less what the likeliest deviation adds to them.
+    """The readings, less the likeliest shared errors.
 
     The plain least squares of these has the same optimum as the system's own of the readings.
     """
@@ -78,20 +87,28 @@ def without_shared_errors(system: System, now: Snapshot) -> Snapshot:
     start = system.unknowns(Starts(system.plain)(now))
     found, function = least_squares(system.model(now), start), system.layout.function
     added = function(system.sampled_states(found.x)) - function(system.states(found.x))
-    return replace(now, value=now.value - np.where(system.is_sampled, added, 0))
+    value = system.with_common_demand(now, found.x).value
+    return replace(now, value=value - np.where(system.is_sampled, added, 0))
 
 
 class SharedErrors(System):
-    """Unknowns: those of the plain system, then the deviation, then the taps' movements."""
+    """Unknowns: those of the plain system, the deviation, the taps' movements, the common demand."""
 
     def __init__(
-        self, plain: System, is_sampled: Bools, levels: Levels, taps: Mapping[str, Floats]
+        self,
+        plain: System,
+        levels: Levels,
+        is_sampled: Bools,
+        is_unmetered: Bools,
+        taps: Mapping[str, Floats],
     ) -> None:
         super().__init__(plain.layout, plain.reference)
         self.plain, self.is_sampled, self.levels, self._taps = plain, is_sampled, levels, taps
         self._deviation = System(plain.layout, "balanced") if is_sampled.any() else None
         self._first_tap = plain.width + (self._deviation.width if self._deviation else 0)
-        self.width = self._first_tap + len(taps)
+        self.unmetered = np.flatnonzero(is_unmetered)
+        self._scalars = [*taps, *[COMMON_DEMAND] * bool(len(self.unmetered))]
+        self.width = self._first_tap + len(self._scalars)
 
     def with_levels(self, levels: Levels) -> Self:
         """The same unknowns with other priors. It shares the plan of elimination."""
@@ -111,6 +128,11 @@ class SharedErrors(System):
             return self.states(x)
         return self.states(x) + self._deviation.states(x[:, self.plain.width :].copy())
 
+    def with_common_demand(self, now: Snapshot, x: Floats) -> Snapshot:
+        value = now.value.copy()
+        value[:, self.unmetered] *= 1 + x[:, -1:]
+        return replace(now, value=value)
+
     @property
     def law_scale(self) -> Floats:
         scale = self.plain.law_scale
@@ -127,7 +149,9 @@ class SharedErrors(System):
             matrix = sparse.block_diag([matrix, self._deviation.laws[0]], format="csr")
         height = matrix.shape[0]
         taps = np.reshape(list(self._taps.values()), (-1, len(emf))).T
-        taps = sparse.csr_array(np.pad(taps, ((0, height - len(emf)), (0, 0))))
+        taps = sparse.csr_array(
+            np.pad(taps, ((0, height - len(emf)), (0, len(self._scalars) - len(self._taps))))
+        )
         return sparse.hstack([matrix, taps], format="csr"), np.pad(emf, (0, height - len(emf)))
 
     @cached_property
@@ -139,12 +163,13 @@ class SharedErrors(System):
         plain, laws = self.plain.groups(), self.plain.laws[0]
         deviation = self._deviation.groups() if self._deviation else plain[:0]
         taps = [plain[laws[np.flatnonzero(column)].indices].max() for column in self._taps.values()]
-        return np.concatenate([plain, deviation, np.array(taps, np.intp)])
+        common = [plain.min()] * bool(len(self.unmetered))  # it is eliminated last, with the source
+        return np.concatenate([plain, deviation, np.array(taps + common, np.intp)])
 
     @cached_property
     def slopes_pattern(self) -> tuple[Stack, Ints]:
         """The residuals' slopes, and where each entry stands in a row of: the readings' slopes by
-        the state, the same again for the deviation, and then the priors' slopes."""
+        the state, which serve for the deviation too; the priors' slopes; the slopes by the common demand."""
         pattern, source = self._slopes
         return Stack.of(self.plan, pattern), source
 
@@ -153,9 +178,16 @@ class SharedErrors(System):
         readings = sparse.coo_array(self.real(self.layout.function.pattern))
         priors, count = sparse.coo_array(self._prior_rows), readings.nnz
         sampled = np.flatnonzero(self.is_sampled[readings.row])
-        rows = [readings.row, readings.row[sampled], readings.shape[0] + priors.row]
-        columns = [readings.col, self.plain.width + readings.col[sampled], priors.col]
-        source = np.concatenate([np.arange(count), sampled, count + np.arange(priors.nnz)])
+        rows = [readings.row, readings.row[sampled], readings.shape[0] + priors.row, self.unmetered]
+        columns = [
+            readings.col,
+            self.plain.width + readings.col[sampled],
+            priors.col,
+            np.full(len(self.unmetered), self.width - 1),
+        ]
+        source = np.concatenate(
+            [np.arange(count), sampled, count + np.arange(priors.nnz + len(self.unmetered))]
+        )
         row, column = np.concatenate(rows), np.concatenate(columns)
         shape = readings.shape[0] + priors.shape[0], self.width
         pattern = sparse.csr_array((np.ones(len(row)), (row, column)), shape)
@@ -163,7 +195,7 @@ class SharedErrors(System):
 
     @cached_property
     def _prior_rows(self) -> Sparse:
-        """The active and reactive part of each leg's deviation, each emf's, and each tap."""
+        """The active and reactive part of each leg's deviation, each emf's, and the rest."""
         circuit, taps = self.circuit, np.arange(self._first_tap, self.width)
         if self._deviation is None:
             return selection(taps, self.width)
@@ -189,7 +221,7 @@ class SharedErrors(System):
             yield VOLTAGE_TIMING, self.levels[VOLTAGE_TIMING] * both
             sources = ones.repeat(self._deviation.freedom.shape[1], axis=1)
             yield SOURCE_TIMING, self.levels[SOURCE_TIMING] * sources
-        for name in self._taps:
+        for name in self._scalars:
             yield name, self.levels[name] * ones
 
     def priors(self, x: Floats, weight: Floats) -> tuple[Floats, Floats]:
@@ -210,13 +242,24 @@ class SharedErrorsModel(Shortcut):
             np.hstack([variance for _, variance in self.system.prior_variances(self.now)]) ** -0.5
         )
 
+    @cached_property
+    def _demand_slopes(self) -> Floats:
+        return -np.nan_to_num(self.now.value * self.now.weight)[:, self.system.unmetered]
+
     def values(self, x: Floats) -> tuple[Floats, Floats]:
         errors, violations = super().values(x)
+        errors[:, self.system.unmetered] += self._demand_slopes * x[:, -1:]
         return np.hstack([errors, self.system.priors(x, self._prior_weight)[0]]), violations
 
     def derivatives(self, x: Floats) -> tuple[Stack, NullSpace]:
         pattern, source = self.system.slopes_pattern
-        entries = np.hstack([self._reading_slopes(x), self.system.priors(x, self._prior_weight)[1]])
+        entries = np.hstack(
+            [
+                self._reading_slopes(x),
+                self.system.priors(x, self._prior_weight)[1],
+                self._demand_slopes,
+            ]
+        )
         return pattern.with_values(entries[:, source]), self.system.null_space
 
     def _evaluated(self, x: Floats) -> tuple[Floats, Complexes, Complexes]:

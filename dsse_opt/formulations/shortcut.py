@@ -113,6 +113,10 @@ class System:
         """The states while the customers' voltages were read."""
         return self.states(x)
 
+    def with_common_demand(self, now: Snapshot, x: Floats) -> Snapshot:
+        """The readings, with the pseudo-measurements scaled to what all unmetered loads draw."""
+        return now
+
     @property
     def laws(self) -> tuple[Sparse, Floats]:
         """The matrix and right-hand side of both laws, each row scaled to a peak of one."""

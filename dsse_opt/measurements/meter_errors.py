@@ -45,6 +45,7 @@ UNCOUNTED_EXPORT = "uncounted export"  # kW², while a meter that counts no expo
 PARTIAL_EXPORT = "partial export"  # kW², of the same meters while the others read zero
 VOLTAGE_TIMING = "voltage timing"  # kW: the loads differ from their means while voltage is read
 SOURCE_TIMING = "source timing"  # pu²: and so does the source's voltage
+COMMON_DEMAND = "common demand"  # a share, squared: all unmetered loads draw more or less together
 MOVING_TAP = (
     "moving tap"  # followed by the transformer's name; the variance of the log of its ratio
 )
@@ -134,6 +135,8 @@ class MeterErrors:
     offsets: Mapping[ChannelName, float] = field(default_factory=dict)
     resolutions: Mapping[ChannelName, float] = field(default_factory=dict)  # of the last digit
     extra_scatter: Mapping[ChannelName, float] = field(default_factory=dict)  # a sigma to add
+    # How much more than the others an unmetered customer varies: a factor on its variance.
+    spreads: Mapping[ChannelName, float] = field(default_factory=dict)
     exporters: Sequence[ChannelName] = ()  # the powers that read zero in place of an export
     export_kw: float = 0.0  # the mean export that such a zero hides
     faults: Sequence[KnownFault] = ()
@@ -198,6 +201,9 @@ class ReadingErrors:
         is_magnitude = np.array([probe.quantity == "vm" for probe in probes])
         self.is_customer_voltage = (roles == "customer") & is_magnitude
         self._produces = np.array([isinstance(i, Injection) and i.produces for i in items])
+        unmetered = {name.element for name in names if name.is_pseudo and name.quantity == "p"}
+        self.is_unmetered_load = (roles == "pseudo") & ~self._produces
+        self.is_unmetered_load &= np.isin([name.element for name in names], list(unmetered))
         self._is_pseudo = roles == "pseudo"
         self._factor = np.array([errors.gains.get(name, 1.0) for name in names])
         self._factor[~self._is_pseudo] **= -1
@@ -206,6 +212,7 @@ class ReadingErrors:
             for known in (errors.offsets, errors.resolutions, errors.extra_scatter)
         )
         self._rounding = resolution**2 / 12  # the variance of an even spread over one digit
+        self._spread = np.array([errors.spreads.get(name, 1.0) for name in names])
         exporters = set(errors.exporters)
         self.is_exporter = np.array([name in exporters for name in names])
         self._export = errors.export_kw / self.base
@@ -224,7 +231,7 @@ class ReadingErrors:
 
     def terms(self, value: Floats, sigma: Floats) -> Iterator[tuple[str, Bools, Floats]]:
         """Each level's name, the channels that it reaches, and their variances at a level of 1."""
-        by_class = self.class_variance(sigma)
+        by_class = self.class_variance(sigma) * self._spread
         for kind in np.unique(self.kinds).tolist():
             yield kind, self.kinds == kind, by_class[..., self.kinds == kind]
         if ENERGY_TIMING in self.levels and (powers := self.kinds == "customer p").any():
