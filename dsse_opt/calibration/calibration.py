@@ -142,10 +142,8 @@ def _calibrated(
 
     record, last = procedure.correction.record, procedure.run()
     unexplained, table = judge(last)
-    before, after = (
-        fit_of(correction, procedure.archive, judged, reference)
-        for correction in (Correction(record), procedure.correction)
-    )
+    after = fit_of(procedure.correction, procedure.archive, judged, reference)
+    before = fit_of(Correction(record), procedure.archive, judged, reference, after.gross)
     check, chances = SelfCheck.of(before, after, procedure.archive), last.choice.chances
     if check.is_no_better:
         last = procedure.keep_record(last)

@@ -7,6 +7,7 @@ scatter of its own, so that it pulls no record towards itself.
 
 from __future__ import annotations
 
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from dsse_opt.diagnostics.meter_sample import MeterSample, sampled_snapshots
 from dsse_opt.estimation.fitting import Fitting
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
-from dsse_opt.measurements.meter_errors import ChannelName, KnownFault
+from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, channel_names
 from dsse_opt.measurements.quantities import POWERS
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import GAIN
@@ -50,8 +51,11 @@ class MeterFaults:
         return correction.with_meters(lasting_sizes=sizes, errors=errors)
 
 
-def search_meters(fitting: Fitting, as_read: Archive) -> MeterFaults:
-    """On the corrected network, with the readings as they came. So every fault is found anew."""
+def search_meters(fitting: Fitting, as_read: Archive, dismissed: Set[ChannelName]) -> MeterFaults:
+    """On the corrected network, with the readings as they came. So every fault is found anew.
+
+    The gains of the channels in `dismissed` have not held up beside the other values.
+    """
     correction, clock = fitting.correction, Clock(as_read.times)
     assert correction.errors is not None
     solved = fitting.solved(sampled_snapshots(clock, correction.record), robust=False)
@@ -71,6 +75,10 @@ def search_meters(fitting: Fitting, as_read: Archive) -> MeterFaults:
         raw.system, raw.seen, as_read.numbers, solved.positions, clock, as_read.runs
     )
     faults = sorted(find_faulty_meters(sample, x).faults, key=lambda fault: fault.kind != MISFIT)
+    names = channel_names(as_read.channels.iloc[raw.seen.rows])
+    faults = [
+        f for f in faults if not (names[f.channel] in dismissed and f.gain > 0 and f.when.all())
+    ]
     return _acted_on(faults, raw, clock, solved.positions)
 
 

@@ -32,10 +32,20 @@ def prior(item: Connection, phase: int, right: float) -> float:
 class Choice:
     """`taken` minimises `[x, 1]ᵀ quadratic [x, 1]` and the priors' cost, against any change of one
     connection or of two. `chances` are those of each phase of each connection. `right` is the
-    prior chance that a phase on record is right."""
+    prior chance that a phase on record is right.
+
+    Where few meters check each other, the quadratic is poor for several moves at once. `singly`
+    takes only the best one.
+    """
 
     def __init__(
-        self, quadratic: Floats, options: Sequence[Option], now: dict[Connection, int], right: float
+        self,
+        quadratic: Floats,
+        options: Sequence[Option],
+        now: dict[Connection, int],
+        right: float,
+        *,
+        singly: bool = False,
     ) -> None:
         # Staying is an option too, with no effect, so that every connection takes exactly one.
         items = list(dict.fromkeys(item for item, _ in options))
@@ -53,6 +63,12 @@ class Choice:
         order = np.lexsort((-shares, self._owner))
         rounded = order[np.searchsorted(self._owner[order], np.arange(len(items)))]
         held = min((self._descended(start) for start in (staying, rounded)), key=self._cost)
+        if singly and len(staying):
+            held, one = staying.copy(), self._changes(staying)[0]
+            held[self._owner[one.argmin()]] = (
+                one.argmin() if one.min() < -_ROUNDING else held[self._owner[one.argmin()]]
+            )
+        self._singly = singly
         self.taken = np.isin(np.arange(count), held).astype(float)
         self.phases = {item: every[k][1] for item, k in zip(items, held.tolist(), strict=True)}
         self.chances = dict(zip(every, self._chances(held).tolist(), strict=True))
@@ -94,7 +110,8 @@ class Choice:
     def _chances(self, held: Ints) -> Floats:
         """Two connections that could have changed places add to each other's doubt."""
         one, two = self._changes(held)
-        odds = np.exp(-one / 2)
-        odds += np.maximum(np.exp(-two / 2) - np.outer(odds, odds), 0).sum(axis=1)
+        odds = np.exp(-np.maximum(one, 0) / 2)
+        if not self._singly:
+            odds += np.maximum(np.exp(-two / 2) - np.outer(odds, odds), 0).sum(axis=1)
         odds[held] = 1
         return odds / np.bincount(self._owner, odds)[self._owner]

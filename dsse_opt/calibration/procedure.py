@@ -21,6 +21,7 @@ from dsse_opt.calibration.phases import Choice, Option, right_share
 from dsse_opt.calibration.priors import metered_connections, starting_correction
 from dsse_opt.calibration.switches import Switches
 from dsse_opt.calibration.trials import Trials
+from dsse_opt.calibration.unmetered_phases import exchanged
 from dsse_opt.diagnostics.error_levels import LearnedLevels, learn_levels
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_value
@@ -30,7 +31,7 @@ from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
-from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, UNCOUNTED_EXPORT
+from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, ChannelName, UNCOUNTED_EXPORT
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
@@ -43,11 +44,11 @@ _PATIENCE, _MOST_PASSES, _MOST_MOVES = 18, 24, 4
 _EARLY_SNAPSHOTS = 48  # that the passes use until little moves
 _LEVEL_STEPS, _LEVEL_RUN = 4, 4  # in each pass; and the snapshots in a row that show their memory
 _SWITCH_SNAPSHOTS = 16
-_FIRST_SEARCH = 3  # the pass from which meters are searched even if some phases still move
+_FIRST_SEARCH = 8  # the pass from which meters are searched even if some phases still move
 
 _FAULTY_GAIN_SIGMA = 1.0  # a meter that is found faulty may read a third, or three times as much
 # The stated spread of a group of lasting errors counts as this many observed ones: a weak prior.
-_PRIOR_WEIGHT = 1
+_PRIOR_WEIGHT = 2
 # An unmetered customer may have a car or a roof, so each has a spread of its own about that of all.
 # This is the weight of the common one: the degrees of freedom of a heavy-tailed Student's t.
 _SPREAD_WEIGHT = 4
@@ -92,7 +93,7 @@ class Procedure:
         self._as_read = self.archive = archive
         self._chosen, self._reference = chosen, reference
         self.correction = start = starting_correction(network, archive, kinds)
-        self._is_metered = metered_connections(network, archive.channels) if start.phases else {}
+        self.is_metered = metered_connections(network, archive.channels) if start.phases else {}
         self._moves = Counter[Connection]()
         self.unsettled_phases: set[Connection] = set()
         self.unsettled: Bools = np.zeros(len(start.values), bool)
@@ -106,7 +107,8 @@ class Procedure:
         self.switches = Switches(network, archive, self._spread(_SWITCH_SNAPSHOTS))
         self._tries_switches = "switches" in kinds
         self.switch_chances: dict[str, float] = {}
-        self._spare = 1.0
+        self.exchange_chances: dict[Connection, float] = {}
+        self._spare, self._dismissed = 1.0, set[ChannelName]()
         self._bar = tqdm(
             unit="snapshot", delay=2, mininterval=1, file=sys.stderr, disable=not progress
         )
@@ -138,13 +140,21 @@ class Procedure:
     def _chosen_switches(self, correction: Correction) -> dict[str, bool]:
         if not self._tries_switches:
             return correction.switches
-        trials = Trials(self.archive, self.switches.sample, self._reference, self._priors())
+        trials = Trials(self.archive, self.switches.sample, self._reference, self.priors())
         states, self.switch_chances = self.switches.chosen(correction, trials)
         return states
 
+    def _exchanged(self) -> dict[Connection, int]:
+        unmetered = [item for item, is_read in self.is_metered.items() if not is_read]
+        trials = Trials(
+            self.archive, self._spread(_EARLY_SNAPSHOTS), self._reference, self.priors()
+        )
+        phases, self.exchange_chances = exchanged(self.correction, unmetered, trials)
+        return phases
+
     def _settle(self, chosen: Ints) -> Pass:
         last: Pass | None = None
-        self.is_settled = False
+        self.is_settled, calm_passes = False, 0
         for number in range(1, _MOST_PASSES + 1):
             self.passes += 1
             self._bar.total, self._bar.desc = self._bar.n + len(chosen), f"pass {self.passes}"
@@ -172,15 +182,16 @@ class Procedure:
                     self._give_up_on(moving > 1)
             elif len(chosen) < len(self._chosen):
                 chosen = self._chosen
+            # A step of under a sigma is the last. So is the second within what chance would give.
             elif (
-                max(moving.max(initial=0), new.learned.moved) < critical_value()
-                or number >= _PATIENCE
+                max(moving.max(initial=0), new.learned.moved) < 1
+                or (calm_passes := calm_passes + 1) > 1
             ):
-                switches = self._chosen_switches(self.correction)
-                if switches == self.correction.switches:
+                switches, phases = self._chosen_switches(self.correction), self._exchanged()
+                if (switches, phases) == (self.correction.switches, self.correction.phases):
                     self.is_settled = True
                     return new
-                self.correction = replace(self.correction, switches=switches)
+                self.correction = replace(self.correction, switches=switches, phases=phases)
         assert last is not None
         return last
 
@@ -188,7 +199,9 @@ class Procedure:
         correction = replace(self.correction, options=tuple(self._options(self.correction)))
         fitting = Fitting(correction, self.archive, self._reference)
         if is_searched:
-            fitting = self._with_faults(fitting, search_meters(fitting, self._as_read))
+            fitting = self._with_faults(
+                fitting, search_meters(fitting, self._as_read, self._dismissed)
+            )
         clock = Clock(self.archive.times[chosen])
         most = len(sampled_snapshots(clock, correction.record))
         sample = fitting.solved(chosen[clock.sample_in_runs(most, _LEVEL_RUN)])
@@ -207,14 +220,13 @@ class Procedure:
         fitting = fitting.with_levels(learned.levels)
         equations = fitting.normal_equations(chosen, done=self._bar.update)
         correction, scale = fitting.correction, _alike_over_time(equations) if is_still else 1.0
-        posterior = Posterior(equations.gram, correction, self._priors(), scale)
+        posterior = Posterior(equations.gram, correction, self.priors(), scale)
         tested = (
-            {item for item, _ in correction.options if self._is_metered[item]}
-            if is_still
-            else set()
+            {item for item, _ in correction.options if self.is_metered[item]} if is_still else set()
         )
         right = right_share(len(tested), len(tested.intersection(correction.moves)))
-        choice = Choice(posterior.rest, correction.options, correction.phases, right)
+        swings = max(self._moves.values(), default=0) > 1
+        choice = Choice(posterior.rest, correction.options, correction.phases, right, singly=swings)
         target = posterior.within_bounds(posterior.mean(choice.taken), self._on_record)
         return Pass(fitting, sample, learned, equations, scale, posterior, right, choice, target)
 
@@ -233,20 +245,21 @@ class Procedure:
         """A customer with no meter can stand in for any other on its phase. So its move shows only
         if it is to a phase that has no such customer, or back to its record."""
         dead, phases = correction.network.dead_buses, correction.phases
-        unmetered = {phases[item] for item, is_read in self._is_metered.items() if not is_read}
-        for item, is_read in () if self._keeps_record else self._is_metered.items():
+        unmetered = {phases[item] for item, is_read in self.is_metered.items() if not is_read}
+        for item, is_read in () if self._keeps_record else self.is_metered.items():
             if item.bus not in dead and item not in self.unsettled_phases:
                 for phase in item.options:
                     is_seen = is_read or phase not in unmetered or phases[item] != item.phase
                     if phase != phases[item] and is_seen:
                         yield item, phase
 
-    def _priors(self) -> Floats:
+    def priors(self, least_scale: float = 0.0) -> Floats:
+        """The sigmas of the continuous values."""
         correction = self.correction
         lasting = [
             _FAULTY_GAIN_SIGMA
             if error.kind == GAIN and error.channels[0] in self.faults.gains
-            else error.sigma * self.group_scales[error.group]
+            else error.sigma * max(self.group_scales[error.group], least_scale)
             for error in correction.lasting
         ]
         return np.array([*(parameter.sigma for parameter in correction.parameters), *lasting])
@@ -264,8 +277,21 @@ class Procedure:
         self.correction = replace(stepped(correction, target), phases=phases)
         known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2
         self._spare = max(1 - known.sum() / max(new.equations.freedom, 1), 1 / 2)
-        self._learn_group_scales(target, known)
+        self._learn_group_scales(target, known, new.learned)
         self._learn_spreads(new)
+        self._dismiss_gains(new)
+
+    def _dismiss_gains(self, new: Pass) -> None:
+        """The search holds all else still. A gain that the rest can stand in for is no finding, and
+        would otherwise keep itself in place by the values that have followed it."""
+        correction, limit = self.correction, critical_value(len(new.target))
+        for k, error in enumerate(correction.lasting, len(correction.parameters)):
+            name = error.channels[0]
+            is_found = (
+                error.kind == GAIN and name in self.faults.gains and name in self.faults.found
+            )
+            if is_found and abs(new.target[k]) < limit * new.posterior.sigmas[k]:
+                self._dismissed.add(name)
 
     def _learn_spreads(self, new: Pass) -> None:
         errors, readings, learned = self.correction.errors, new.fitting.seen.errors, new.learned
@@ -278,7 +304,7 @@ class Procedure:
             spreads[readings.names[k]] = float(spread)
         self.correction = self.correction.with_meters(errors=replace(errors, spreads=spreads))
 
-    def _learn_group_scales(self, values: Floats, known: Floats) -> None:
+    def _learn_group_scales(self, values: Floats, known: Floats, learned: LearnedLevels) -> None:
         """MacKay's update of the spread of each group of lasting errors. `known` is the share of
         each value that the readings determine. A meter's cannot go beyond its class."""
         correction, squares, counts = self.correction, Counter[str](), Counter[str]()
@@ -287,8 +313,27 @@ class Procedure:
                 squares[error.group] += (values[k] / error.sigma) ** 2
                 counts[error.group] += known[k]
         for group, total in squares.items():
-            scale = ((total + _PRIOR_WEIGHT) / (counts[group] + _PRIOR_WEIGHT)) ** 0.5
-            self.group_scales[group] = scale if "pseudo" in group else min(scale, CLASS_SIGMAS)
+            is_meter, expected = not group.startswith("pseudo"), 1.0
+            if is_meter and group in learned.levels:
+                # A class bounds the whole error. The prior is the part that the scatter surely
+                # leaves over, and at least what is not known of the scatter.
+                doubt = learned.log_sigmas[group]
+                expected = min(max(1 - learned.levels[group] * np.exp(doubt), doubt**2), 1)
+            # The network's few meters set the level of all the others, which so cannot check them.
+            weight = 0 if group.startswith("network") else 1
+            variance = (weight * total + _PRIOR_WEIGHT * expected) / (
+                weight * counts[group] + _PRIOR_WEIGHT
+            )
+            self.group_scales[group] = float(
+                min(variance, CLASS_SIGMAS**2 if is_meter else np.inf) ** 0.5
+            )
+
+    def cautious(self, last: Pass) -> Pass:
+        """The last pass, if every meter may use all of its class. Records are judged on this."""
+        correction = last.fitting.correction
+        posterior = Posterior(last.equations.gram, correction, self.priors(1.0), last.scale)
+        target = posterior.within_bounds(posterior.mean(last.choice.taken), self._on_record)
+        return replace(last, posterior=posterior, target=target)
 
     def _drop_levels(self, new: Pass) -> bool:
         """Set to zero the optional levels that the readings do not show. Returns whether any were."""

@@ -20,7 +20,7 @@ from dsse_opt.estimation.fitting import Fitting, Solved
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.meter_errors import channel_names
 from dsse_opt.measurements.quantities import LIVE_PU
-from dsse_opt.network.arrays import Floats, Ints
+from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.solvers.threads import one_thread
 from dsse_opt.unknowns.correction import Correction
 
@@ -41,12 +41,13 @@ class Fit:
     of snapshots that pass the fit test.
 
     `withheld` is snapshots by the archive's channels: the reading less its prediction, as a share
-    of the reading, or NaN. `volts` are the readings.
+    of the reading, or NaN. `volts` are the readings, and `gross` those that were left out.
     """
 
     summary: dict[str, float]
     withheld: Floats
     volts: Floats
+    gross: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +83,23 @@ class SelfCheck:
 
 
 @one_thread
-def fit_of(correction: Correction, archive: Archive, judged: Ints, reference: str) -> Fit:
+def fit_of(
+    correction: Correction,
+    archive: Archive,
+    judged: Ints,
+    reference: str,
+    gross: Bools | None = None,
+) -> Fit:
+    """With `gross`, those readings are left out and no others: a wrong record would otherwise be
+    rid of its worst errors."""
     withheld, volts = np.full((2, len(judged), len(archive.channels)), np.nan)
-    failed = Fit({"misfit": np.inf, "passed": 0.0, "voltage_rms_percent": np.inf}, withheld, volts)
+    left_out, none = np.zeros(volts.shape, bool), {"misfit": np.inf, "passed": 0.0}
+    failed = Fit(none | {"voltage_rms_percent": np.inf}, withheld, volts, left_out)
     try:
         fitting = Fitting(correction, archive, reference)
     except MeasurementError:  # on record, no meter has a supply
         return failed
-    if not len((solved := fitting.solved(judged)).x):
+    if not len((solved := fitting.solved(judged, robust=gross is None, omitted=gross)).x):
         return failed
     seen, now, freedom = fitting.seen, solved.now, np.maximum(fitting.freedom(solved), 1)
     chi_square = np.square(solved.residuals).sum(axis=1)
@@ -106,7 +116,8 @@ def fit_of(correction: Correction, archive: Archive, judged: Ints, reference: st
     cells = np.ix_(judged.searchsorted(solved.positions), seen.rows)
     withheld[cells] = -_withheld_errors(fitting, solved) * share
     volts[cells] = now.value * [probe.base for probe in seen.probes]
-    return Fit(summary, withheld, volts)
+    left_out[cells] = now.weight == 0
+    return Fit(summary, withheld, volts, left_out)
 
 
 def _withheld_errors(fitting: Fitting, solved: Solved) -> Floats:

@@ -102,7 +102,11 @@ def _row(
 
 class _Rows:
     def __init__(self, procedure: Procedure, last: Pass, unexplained: Unexplained) -> None:
-        self._procedure, self._last, self._judge = procedure, last, Judge(last, unexplained)
+        self._procedure, self._last, self._judge = (
+            procedure,
+            last,
+            Judge(procedure.cautious(last), unexplained),
+        )
         self._correction, self._seen = last.fitting.correction, last.fitting.seen
         assert self._seen.errors is not None
         self._errors = self._seen.errors
@@ -116,7 +120,9 @@ class _Rows:
         return f"; the record misses the meter at {name.element} by up to {size}{_BUT[judgement.failed]}"
 
     def phases(self) -> Iterator[Row]:
-        for item, judgement in self._judge.connections():
+        for item, judgement in self._judge.connections(
+            self._procedure.is_metered, self._procedure.exchange_chances
+        ):
             phase = self._correction.phases[item]
             if item in self._procedure.unsettled_phases:
                 judgement, evidence = replace(judgement, verdict=SUSPECT), _UNSETTLED
@@ -151,7 +157,7 @@ class _Rows:
             self._errors.levels.get(f"{MOVING_TAP} {p.element}", 0) * bool(p.ratio_of)
             for p in parameters
         ]
-        sigmas = np.sqrt(judge.sigmas[: len(parameters)] ** 2 + moving)
+        sigmas = np.sqrt(self._last.posterior.sigmas[: len(parameters)] ** 2 + moving)
         numbers = parameter_table(self._procedure.correction, sigmas)
         judgements = zip(parameters, judge.parameters(), numbers.itertuples(), strict=True)
         for k, (item, judgement, row) in enumerate(judgements):
@@ -203,8 +209,12 @@ class _Rows:
                     by_element[name.element].append((key, k, judgement, evidence))
             for element, channels in by_element.items():
                 _, k, judgement, evidence = min(channels, key=lambda channel: channel[0])
-                gain = float(np.exp(judge.values[k]))
-                sizes = {"recorded": 1.0, "estimated": gain, "sigma": gain * judge.sigmas[k]}
+                gain = float(np.exp(self._last.target[k]))
+                sizes = {
+                    "recorded": 1.0,
+                    "estimated": gain,
+                    "sigma": gain * self._last.posterior.sigmas[k],
+                }
                 yield _row(element, parameter, judgement, evidence, **sizes)
 
     def _meter(self, name: ChannelName, k: int, trial: Any) -> tuple[Judgement, str]:

@@ -13,7 +13,7 @@ A finding that is likelier than not, and large enough, but fails another rule, i
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -132,7 +132,10 @@ class Judge:
             free[k] = False
         return together
 
-    def connections(self) -> Iterator[tuple[Connection, Judgement]]:
+    def connections(
+        self, is_metered: Mapping[Connection, bool], is_the_one: Mapping[Connection, float]
+    ) -> Iterator[tuple[Connection, Judgement]]:
+        """`is_the_one` is the chance that a moved customer with no meter is not mistaken for another."""
         last, correction = self._last, self._last.fitting.correction
         option = {own: k for k, own in enumerate(correction.options)}
         moved = [item for item in correction.moves if (item, item.phase) in option]
@@ -144,8 +147,9 @@ class Judge:
             if item in trials:
                 trial = trials[item]
                 chance = float(expit(logit(min(chance, 1 - 1e-16)) / trial.inflation))
+                chance *= is_the_one.get(item, 1)
                 yield item, judged(trial, chance, is_sure=True, is_large=True, is_applied=True)
-            elif any((item, other) not in option for other in item.options if other != phase):
+            elif not is_metered[item] or (item, phase) not in last.choice.chances:
                 yield item, Judgement(UNKNOWN, min(chance, prior))
             else:
                 yield item, Judgement(RIGHT if chance > 1 - FALSE_ALARM else UNKNOWN, chance)

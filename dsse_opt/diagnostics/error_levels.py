@@ -166,6 +166,7 @@ def _shares(
     """Snapshots by residuals by levels: each level's part of each residual's variance."""
     assert seen.errors is not None
     now, (value, sigma) = seen.in_per_unit(*numbers), (part / seen.unit for part in numbers)
+    sigma = np.where(now.weight > 0, sigma, np.nan)  # one that is left out is infinite
     priors = list(system.prior_variances(now))
     height = len(seen) + sum(variance.shape[1] for _, variance in priors)
     shares = np.zeros((len(value), height, len(levels)))

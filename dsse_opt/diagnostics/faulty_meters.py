@@ -126,7 +126,14 @@ class _Search:
         flows = np.flatnonzero(sample.is_flow & (residuals.counts > 0))
         pulls = np.bincount(sample.meter[flows], (shape.values * residuals.left).sum(axis=0)[flows])
         pulls *= np.bincount(sample.meter[flows]) > len(POWERS)
-        best, chosen = np.square(residuals.normalized).sum(axis=0).max(), flows[:0]
+        # It must be beyond the class, and explain more than anything in one channel could.
+        beyond_class = (
+            len(shape.values) * (CLASS_SIGMAS * residuals.by_class[flows].max(initial=0)) ** 2
+        )
+        best, chosen = (
+            max(np.square(residuals.normalized).sum(axis=0).max(), beyond_class),
+            flows[:0],
+        )
         for meter in np.argsort(-np.abs(pulls))[: min(_CANDIDATES_TRIED, np.count_nonzero(pulls))]:
             channels = flows[sample.meter[flows] == meter]
             effect = sum(residuals.effect(k, shape.values[:, k]) for k in channels.tolist())
@@ -296,6 +303,10 @@ class _Search:
             fault if self._is_plain(fault) or self._fits_near(fault, effect) else _as_misfit(fault)
             for fault, effect in zip([fault for fault, _ in shaped] + freed, effects, strict=True)
         ]
+        misfits = [fault for fault in faults if fault.kind == MISFIT]
+        faults = [_as_misfit(f) if self._coincides(f, misfits) else f for f in faults]
+        if self._sample.has_loose_clocks:
+            faults = [fault for fault in faults if fault.resembles != "shifted"]
         freedom = (residuals.redundancy * residuals.checked).sum()
         misfit = float(np.square(residuals.left * residuals.checked).sum() / max(freedom, 1))
         is_explained = self._is_finished and all(fault.kind != MISFIT for fault in faults)
@@ -342,6 +353,15 @@ class _Search:
             kind = "reversed"
         return replace(fault, kind=kind, gain=1 / (1 - found.size))
 
+    def _coincides(self, fault: Fault, misfits: list[Fault]) -> bool:
+        """What comes and goes together with another meter's misfit is an event in the network."""
+        meter = self._sample.meter
+        return not (fault.when.all() or self._is_plain(fault)) and any(
+            2 * (fault.when & other.when).sum() > (fault.when | other.when).sum()
+            for other in misfits
+            if meter[other.channel] != meter[fault.channel] and not other.when.all()
+        )
+
     def _is_plain(self, fault: Fault) -> bool:
         """A voltage that stands still is a fault of its meter, whatever else is wrong."""
         sample, channel = self._sample, fault.channel
@@ -360,6 +380,10 @@ class _Search:
         centred = (residuals.normalized - residuals.means()) * residuals.checked
         carried = (centred[1:] * centred[:-1]).sum(axis=0) / np.maximum(residuals.counts, 1)
         carried -= scatter * critical_value() / np.maximum(residuals.counts, 1) ** 0.5
+        if (
+            fault.kind == "shifted"
+        ):  # nor does it tell a whole step from a clock that is minutes off
+            carried = scatter
         scatter = np.maximum(scatter, carried / residuals.by_class**2)
         misfit = np.maximum(
             scatter / critical_mean_square(residuals.counts, self._channels),

@@ -12,7 +12,7 @@ from dsse_opt.diagnostics.fault_shapes import Shape
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements.clock import Clock
-from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, channel_names
+from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, ENERGY_TIMING, channel_names
 from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.quantities import ANGLES, POWERS, VOLTAGES
 from dsse_opt.measurements.runs import LongestRuns, Runs
@@ -66,6 +66,7 @@ class MeterSample:
     is_meter: Bools
     is_voltage: Bools
     is_flow: Bools  # a power or a current's magnitude
+    has_loose_clocks: bool  # whether errors of some minutes are a part of the model
     meter: Ints  # a number that the channels of one meter share
 
     @classmethod
@@ -138,6 +139,7 @@ class MeterSample:
             is_meter=meters,
             is_voltage=np.isin(quantity, VOLTAGES),
             is_flow=is_flow,
+            has_loose_clocks=seen.errors is not None and ENERGY_TIMING in seen.errors.levels,
             meter=pd.factorize(pd.Series([(name.element, name.side) for name in names]))[0],
         )
 

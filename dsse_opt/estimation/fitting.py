@@ -26,7 +26,7 @@ from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import MOVING_TAP, Levels
 from dsse_opt.measurements.observations import Observations, Snapshot, observe
 from dsse_opt.measurements.probes import Locator
-from dsse_opt.network.arrays import Complexes, Floats, Ints
+from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.solvers.gauss_newton import least_squares
 from dsse_opt.solvers.shared import Columns, projected
 from dsse_opt.solvers.threads import one_thread
@@ -135,10 +135,13 @@ class Fitting:
         return self.archive.numbers(chosen)[:, :, self.seen.rows]
 
     @one_thread
-    def solved(self, chosen: Ints, *, robust: bool = True) -> Solved:
+    def solved(self, chosen: Ints, *, robust: bool = True, omitted: Bools | None = None) -> Solved:
         """A wrong record spoils a reading at all times, and that reading must stay in. So one is
-        gross only if it stands far out from its own residuals at the other times."""
+        gross only if it stands far out from its own residuals at the other times. `omitted` are
+        snapshots by the archive's channels: readings to leave out in any case."""
         (value, sigma), system = self.numbers(chosen), self.system
+        if omitted is not None:
+            value[omitted[:, self.seen.rows]] = np.nan
         now = self.seen.in_per_unit(value, sigma)
         read, todo, limit = now.weight > 0, np.arange(len(chosen)), None
         x, good = system.unknowns(self._starts(now)), np.zeros(len(chosen), bool)

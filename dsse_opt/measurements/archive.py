@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from dsse_opt.measurements.block import Block
+from dsse_opt.measurements.block import Block, channel_keys
 from dsse_opt.measurements.meter_errors import MeterErrors
 from dsse_opt.measurements.pseudo import StandIns
 from dsse_opt.measurements.runs import Runs
@@ -20,16 +20,22 @@ _STACK = 256  # snapshots, which bounds the memory
 
 
 class Archive:
-    """Blocks of one series, in order, on the `channels` of the last one and its stand-ins."""
+    """Blocks of one series, in order, on the `channels` of the last one and its stand-ins.
+
+    The channels are sorted, so that nothing depends on the order of the files or of their rows.
+    """
 
     def __init__(self, blocks: Iterable[Block], stand_ins: StandIns) -> None:
         self._stand_ins, times = stand_ins, []
         self._given, self._file = tempfile.TemporaryFile(), tempfile.TemporaryFile()  # noqa: SIM115
         for block in blocks:
             pickle.dump((block.times, block.value, block.sigma), self._given)
-            self._given_channels = self.channels = block.channels
+            self.channels: pd.DataFrame = block.channels
             times.append(pd.RangeIndex(1) if block.times is None else block.times)
         self.times: pd.Index = times[0].append(times[1:])
+        keys = channel_keys(self.channels)
+        self._order = sorted(range(len(keys)), key=keys.__getitem__)
+        self._given_channels = self.channels.iloc[self._order]
         for block in self._blocks():  # to find every stand-in that is ever needed
             self.channels = stand_ins.added(block).channels
         self.runs, first = Runs(), 0
@@ -49,7 +55,9 @@ class Archive:
         while file.tell() < end:
             times, *numbers = pickle.load(file)
             room = (0, 0), (0, len(channels) - numbers[0].shape[1])
-            value, sigma = (np.pad(part, room, constant_values=np.nan) for part in numbers)
+            value, sigma = (
+                np.pad(part, room, constant_values=np.nan)[:, self._order] for part in numbers
+            )
             yield Block(channels, times, value, sigma, np.zeros(value.shape, bool))
 
     def numbers(self, snapshots: Ints) -> Floats:

@@ -122,7 +122,9 @@ def test_customers_with_no_meter_and_meters_with_no_q(wrong, quiet):
     assert changed(calibration, "phase") == wrong.moved
     assert changed(calibration, "power_gain") == {}
     phases = calibration.corrections.query("parameter == 'phase'").set_index("element")
-    assert (phases.probability[gone] < 0.9).all()
+    stayed = phases.loc[[name for name in gone if name not in wrong.moved]]
+    assert (stayed.probability < 0.9).all()
+    assert (stayed.verdict == "unknown").all()
     series = dsse.Estimator(wrong.network, calibration=calibration).solve(table)
     assert series.snapshots.observable.all()
     assert 0.88 < wrong.days.scores(series)[1] < 0.995
@@ -189,7 +191,7 @@ def test_a_tap_is_found_and_one_that_moves_is_never_averaged_in_silence(
         warnings.simplefilter("always")
         calibration = dsse.calibrate(network := dsse.read_network(master), days.readings)
         series = dsse.Estimator(network, calibration=calibration).solve(days.readings)
-    tap = calibration.corrections.set_index("element").loc["transformer.up"]
+    tap = calibration.corrections.set_index(["element", "parameter"]).loc["transformer.up", "tap"]
     assert tap.estimated == pytest.approx(taps.mean(), abs=0.003)
     assert calibration.summary["moving_taps"] == (
         {"transformer.up": pytest.approx(taps.std(), rel=0.2)} if moves else {}
@@ -218,7 +220,7 @@ def test_the_command_line(wrong, tmp_path, capsys):
     inputs = [str(wrong.master), f"{tmp_path}/True.csv", f"{tmp_path}/False.csv"]
     assert main(["calibrate", *inputs, "--out", f"{tmp_path}/cal"]) == 0
     assert f"{len(wrong.moved)} of 18 phases" in capsys.readouterr().out
-    written = pd.read_csv(tmp_path / "cal/corrections.csv")
+    written = pd.read_csv(tmp_path / "cal/corrections.csv").fillna({"meter": "", "to": ""})
     pd.testing.assert_frame_equal(
         written, wrong.calibration.corrections, check_like=True, atol=1e-4
     )
@@ -250,7 +252,7 @@ def test_a_calibration_is_refused_on_another_network_or_when_damaged(
                 dsse.Estimator(network, calibration=calibration)
     dsse.Estimator(wrong.network.with_powers({"load.h1": 5}), calibration=tmp_path)
     stored = json.loads((tmp_path / "calibration.json").read_text())
-    for damage, cause in (({"format_version": 2}, "later dsse-opt"), ({"logs": [1]}, "damaged")):
+    for damage, cause in (({"format_version": 3}, "later dsse-opt"), ({"logs": [1]}, "damaged")):
         write("calibration.json", json.dumps(stored | damage))
         with pytest.raises(dsse.InputError, match=cause):
             dsse.Estimator(wrong.network, calibration=tmp_path)
