@@ -1,8 +1,9 @@
 """Run the search for faulty meters within a calibration, and act on what it finds.
 
 A constant wrong gain is estimated, with a wide prior in place of the meter's class. Any other
-fault's readings are left out while it lasts. A channel that misfits for no known cause gets a
-scatter of its own, so that it pulls no record towards itself.
+fault's readings are left out while it lasts. A voltage that misfits for no known cause gets a
+scatter of its own, so that it pulls no record towards itself. So does a steady power that no
+record holds: it gets an offset at the meter where it fits best.
 """
 
 from __future__ import annotations
@@ -21,9 +22,11 @@ from dsse_opt.estimation.fitting import Fitting
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, channel_names
-from dsse_opt.measurements.quantities import POWERS
+from dsse_opt.measurements.quantities import POWERS, VOLTAGES
 from dsse_opt.unknowns.correction import Correction
-from dsse_opt.unknowns.lasting_errors import GAIN
+from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN, OFFSET, LastingError
+
+STEADY_POWER = "steady power"  # the group of the offsets that stand for powers with no record
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class MeterFaults:
     gains: dict[ChannelName, float] = field(default_factory=dict)
     left_out: tuple[KnownFault, ...] = ()
     extra_scatter: dict[ChannelName, float] = field(default_factory=dict)
+    steady_powers: tuple[LastingError, ...] = ()
 
     @property
     def verdicts(self) -> set[tuple[ChannelName, str]]:
@@ -48,7 +52,13 @@ class MeterFaults:
             if error.kind == GAIN and (name in self.gains) != (name in before.gains):
                 sizes[k] = np.log(self.gains.get(name, 1.0))
         errors = replace(correction.errors, faults=self.left_out, extra_scatter=self.extra_scatter)
-        return correction.with_meters(lasting_sizes=sizes, errors=errors)
+        known = {error.channels for error in correction.lasting if error.group == STEADY_POWER}
+        added = tuple(error for error in self.steady_powers if error.channels not in known)
+        return correction.with_meters(
+            lasting=correction.lasting + added,
+            lasting_sizes=np.pad(sizes, (0, len(added))),
+            errors=errors,
+        )
 
 
 def search_meters(fitting: Fitting, as_read: Archive, dismissed: Set[ChannelName]) -> MeterFaults:
@@ -62,7 +72,8 @@ def search_meters(fitting: Fitting, as_read: Archive, dismissed: Set[ChannelName
     if not len(solved.x):
         return MeterFaults()
     is_kept = [
-        error.channels[0].is_pseudo or len(error.channels) > 1 for error in correction.lasting
+        (error.channels[0].is_pseudo or error.kind == EXPORT) and error.group != STEADY_POWER
+        for error in correction.lasting
     ]
     plain = correction.with_meters(
         lasting_sizes=correction.lasting_sizes * is_kept,
@@ -76,9 +87,7 @@ def search_meters(fitting: Fitting, as_read: Archive, dismissed: Set[ChannelName
     )
     faults = sorted(find_faulty_meters(sample, x).faults, key=lambda fault: fault.kind != MISFIT)
     names = channel_names(as_read.channels.iloc[raw.seen.rows])
-    faults = [
-        f for f in faults if not (names[f.channel] in dismissed and f.gain > 0 and f.when.all())
-    ]
+    faults = [f for f in faults if not (names[f.channel] in dismissed and f.gain > 0)]
     return _acted_on(faults, raw, clock, solved.positions)
 
 
@@ -87,6 +96,7 @@ def _acted_on(faults: list[Fault], raw: Fitting, clock: Clock, sampled: np.ndarr
     assert seen.errors is not None
     has_gain = {error.channels[0] for error in raw.correction.lasting if error.kind == GAIN}
     found, gains, left_out, extra_scatter = {}, {}, [], {}
+    steady_powers = []
     for fault in faults:
         name, row = seen.errors.names[fault.channel], int(seen.rows[fault.channel])
         base = float(seen.errors.base[fault.channel])
@@ -101,10 +111,22 @@ def _acted_on(faults: list[Fault], raw: Fitting, clock: Clock, sampled: np.ndarr
         else:
             evidence = fault_evidence(fault, name.quantity, base, clock.times[sampled])
         found[name] = fault, evidence
-        if fault.kind == MISFIT:
-            if not fault.rivals:
+        is_voltage = name.quantity in VOLTAGES
+        is_gain = fault.when.all() and fault.gain > 0 and name in has_gain
+        if fault.kind == MISFIT and not (is_gain and is_voltage):
+            if is_voltage and not fault.rivals:
                 extra_scatter[name] = fault.spread * base
-        elif fault.when.all() and fault.gain > 0 and name in has_gain:
+            elif name.quantity in POWERS and fault.resembles in ("offset", "scaled"):
+                # The reactive power goes with it, whether or not that is read.
+                alike = (
+                    n
+                    for n in seen.errors.names
+                    if n.quantity in POWERS
+                    and (n.element, n.phase, n.side) == (name.element, name.phase, name.side)
+                )
+                size = fault.spread * base
+                steady_powers += [LastingError(OFFSET, (n,), size, STEADY_POWER) for n in alike]
+        elif is_gain:
             gains[name] = fault.gain
             if name.quantity in POWERS:  # both go through the same current transformer
                 for quantity in POWERS:
@@ -112,7 +134,13 @@ def _acted_on(faults: list[Fault], raw: Fitting, clock: Clock, sampled: np.ndarr
         else:
             edges = _edge(clock.times, start, 0), _edge(clock.times, end, len(clock.times) - 1)
             left_out.append(KnownFault(name, fault.kind, evidence, *edges))
-    return MeterFaults(found, gains, tuple(left_out), extra_scatter)
+    return MeterFaults(
+        found,
+        gains,
+        tuple(left_out),
+        extra_scatter,
+        tuple(dict((e.channels, e) for e in steady_powers).values()),
+    )
 
 
 def _edge(times: pd.Index, position: int, open_at: int) -> Any:

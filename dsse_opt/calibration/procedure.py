@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
-from dsse_opt.calibration.meter_faults import MeterFaults, search_meters
+from dsse_opt.calibration.meter_faults import STEADY_POWER, MeterFaults, search_meters
 from dsse_opt.calibration.phases import Choice, Option, right_share
 from dsse_opt.calibration.priors import metered_connections, starting_correction
 from dsse_opt.calibration.switches import Switches
@@ -31,7 +31,12 @@ from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
-from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, ChannelName, UNCOUNTED_EXPORT
+from dsse_opt.measurements.meter_errors import (
+    CLASS_SIGMAS,
+    ENERGY_TIMING,
+    ChannelName,
+    UNCOUNTED_EXPORT,
+)
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
@@ -44,7 +49,9 @@ _PATIENCE, _MOST_PASSES, _MOST_MOVES = 18, 24, 4
 _EARLY_SNAPSHOTS = 48  # that the passes use until little moves
 _LEVEL_STEPS, _LEVEL_RUN = 4, 4  # in each pass; and the snapshots in a row that show their memory
 _SWITCH_SNAPSHOTS = 16
-_FIRST_SEARCH = 8  # the pass from which meters are searched even if some phases still move
+# The pass from which meters are searched even if some phases still move, and that after which
+# their verdicts stand, so that the rest can settle around them.
+_FIRST_SEARCH, _LAST_SEARCH = 8, 12
 
 _FAULTY_GAIN_SIGMA = 1.0  # a meter that is found faulty may read a third, or three times as much
 # The stated spread of a group of lasting errors counts as this many observed ones: a weak prior.
@@ -158,42 +165,46 @@ class Procedure:
         for number in range(1, _MOST_PASSES + 1):
             self.passes += 1
             self._bar.total, self._bar.desc = self._bar.n + len(chosen), f"pass {self.passes}"
-            faults, is_still = (
-                self.faults.verdicts,
-                last is not None and not last.choice.taken.any(),
-            )
+            meters = self.faults.verdicts, len(self._dismissed)
+            is_still = last is not None and not last.choice.taken.any()
             is_searched = is_still or number >= _FIRST_SEARCH or self._keeps_record
             try:
-                new = self._pass(chosen, is_still, is_searched and number <= _PATIENCE)
+                new = self._pass(chosen, is_still, is_searched and number <= _LAST_SEARCH)
             except DsseError:
                 if last is None:
                     raise
-                # The step went where nothing can be solved. Half of it may do.
-                before = last.fitting.correction
-                halfway = before.with_values((before.values + self.correction.values) / 2)
-                self.correction = replace(halfway, errors=self.correction.errors)
+                self._step_back(last)
                 continue
             self._step(new, last)
             last, moving = new, np.abs(new.moved)
-            if new.choice.taken.any() or not is_searched or faults != self.faults.verdicts:
+            is_same = meters == (self.faults.verdicts, len(self._dismissed))
+            if new.choice.taken.any() or not (is_searched and is_same):
                 continue
             if moving.max(initial=0) > critical_value(len(moving)) or self._drop_levels(new):
                 if number >= _PATIENCE:
-                    self._give_up_on(moving > 1)
-            elif len(chosen) < len(self._chosen):
+                    self._give_up_on(moving > critical_value())
+                continue
+            if len(chosen) < len(self._chosen):
                 chosen = self._chosen
-            # A step of under a sigma is the last. So is the second within what chance would give.
-            elif (
-                max(moving.max(initial=0), new.learned.moved) < 1
-                or (calm_passes := calm_passes + 1) > 1
-            ):
+                continue
+            # What moves by no more than chance would may be at rest. The longer it has been so,
+            # the larger the last step may be: one sigma at first, then two, then three.
+            calm_passes += 1
+            if max(moving.max(initial=0), new.learned.moved) < calm_passes:
                 switches, phases = self._chosen_switches(self.correction), self._exchanged()
                 if (switches, phases) == (self.correction.switches, self.correction.phases):
                     self.is_settled = True
                     return new
                 self.correction = replace(self.correction, switches=switches, phases=phases)
         assert last is not None
+        self.correction = last.fitting.correction
         return last
+
+    def _step_back(self, last: Pass) -> None:
+        """The last step went where nothing can be solved. Half of it may do."""
+        before, values = last.fitting.correction, self.correction.values
+        halfway = (np.append(before.values, values[len(before.values) :]) + values) / 2
+        self.correction = replace(self.correction.with_values(halfway), phases=before.phases)
 
     def _pass(self, chosen: Ints, is_still: bool, is_searched: bool) -> Pass:
         correction = replace(self.correction, options=tuple(self._options(self.correction)))
@@ -238,7 +249,12 @@ class Procedure:
                 self.archive.close()
             clean = faults.left_out and self._as_read.without_faults(correction.errors)
             self.archive = clean or self._as_read
-        self.faults = faults
+        self.faults, self.correction = faults, correction
+        added = 0, len(correction.values) - len(self._on_record)
+        self._on_record, self.unsettled = (
+            np.pad(self._on_record, added),
+            np.pad(self.unsettled, added),
+        )
         return fitting.with_meters(correction, self.archive)
 
     def _options(self, correction: Correction) -> Iterator[Option]:
@@ -266,7 +282,8 @@ class Procedure:
 
     def _step(self, new: Pass, last: Pass | None) -> None:
         correction, target = new.fitting.correction, new.target
-        if last is not None:  # a value that swings back by over half its last step goes halfway
+        # A value that swings back by over half its last step goes only halfway.
+        if last is not None and len(last.target) == len(target):
             swings = (new.moved * last.moved < 0) & (2 * np.abs(new.moved) > np.abs(last.moved))
             swings &= (np.abs(new.moved) > 1) & ~self._on_record
             target = np.where(swings, (target + correction.values) / 2, target)
@@ -280,6 +297,8 @@ class Procedure:
         self._learn_group_scales(target, known, new.learned)
         self._learn_spreads(new)
         self._dismiss_gains(new)
+        if last is not None:
+            self._dismiss_stretches(new, last)
 
     def _dismiss_gains(self, new: Pass) -> None:
         """The search holds all else still. A gain that the rest can stand in for is no finding, and
@@ -292,6 +311,12 @@ class Procedure:
             )
             if is_found and abs(new.target[k]) < limit * new.posterior.sigmas[k]:
                 self._dismissed.add(name)
+
+    def _dismiss_stretches(self, new: Pass, last: Pass) -> None:
+        """If the powers still do not add up without a meter's stretch, it was not that meter."""
+        errors, learned = last.fitting.correction.errors, new.learned
+        if errors and learned.is_shown(ENERGY_TIMING) and learned.lasts(ENERGY_TIMING):
+            self._dismissed.update(f.channel for f in errors.faults if f.verdict == "scaled")
 
     def _learn_spreads(self, new: Pass) -> None:
         errors, readings, learned = self.correction.errors, new.fitting.seen.errors, new.learned
@@ -309,7 +334,7 @@ class Procedure:
         each value that the readings determine. A meter's cannot go beyond its class."""
         correction, squares, counts = self.correction, Counter[str](), Counter[str]()
         for k, error in enumerate(correction.lasting, len(correction.parameters)):
-            if error.group and error.channels[0] not in self.faults.gains:
+            if error.group not in ("", STEADY_POWER) and error.channels[0] not in self.faults.gains:
                 squares[error.group] += (values[k] / error.sigma) ** 2
                 counts[error.group] += known[k]
         for group, total in squares.items():

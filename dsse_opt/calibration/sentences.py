@@ -12,7 +12,6 @@ from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.unexplained import Unexplained
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
 from dsse_opt.diagnostics.error_levels import is_scatter
-from dsse_opt.diagnostics.faulty_meters import MISFIT
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import listing
 from dsse_opt.measurements.meter_errors import (
@@ -145,26 +144,24 @@ def warnings(
     unsettled += [item.element for item in procedure.unsettled_phases]
     if unsettled:
         yield f"the estimates of {listing(sorted(set(unsettled)))} did not settle, so they are left as recorded"
-    elif not procedure.is_settled:
-        yield "the fit did not settle fully, so its last pass is used and no record is changed on it"
+    if not procedure.is_settled:
+        yield "the fit did not settle fully, so its last pass is used and no record is called right or changed"
     offered = summary["snapshots"] - summary["snapshots_held_out"]
     if lost := offered - summary["snapshots_fitted"]:
         yield f"{lost} snapshots are left out: they did not converge, or held many gross errors"
     if unexplained:
-        yield _misfit(procedure, unexplained)
+        yield _misfit(unexplained)
     elif summary["fit_after"]["passed"] == 0:
         yield "none of the snapshots that were held out passes the fit test after the calibration"
 
 
-def _misfit(procedure: Procedure, unexplained: Unexplained) -> str:
+def _misfit(unexplained: Unexplained) -> str:
     text = "the corrected network still does not fit the readings"
     if unexplained.near:
         text += f", most of all at {listing(unexplained.near)}"
     if unexplained.voltage_v:
         text += f", where about {unexplained.voltage_v:.2g} V are not explained"
-    misfits = (name for name, (fault, _) in procedure.faults.found.items() if fault.kind == MISFIT)
-    kinds = {*unexplained.levels, *(f"any {name.quantity}" for name in misfits)}
-    if any(kind == ENERGY_TIMING or kind.endswith((" p", " q")) for kind in kinds):
+    if unexplained.has_powers:
         text += ". The powers do not add up"
     return (
         f"{text}. Something is wrong that the calibration has no name for, such as a bad joint, a "

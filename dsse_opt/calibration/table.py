@@ -60,6 +60,8 @@ def corrections_table(
     rows = _Rows(procedure, last, unexplained)
     found = [*rows.phases(), *(rows.switches() if "switches" in kinds else ()), *rows.parameters()]
     table = pd.DataFrame([*found, *(rows.meters() if "meters" in kinds else ())], columns=COLUMNS)
+    if not procedure.is_settled:
+        table["verdict"] = table["verdict"].replace({CHANGED: SUSPECT, RIGHT: UNKNOWN})
     channels, serials = procedure.archive.channels, defaultdict(dict[str, None])
     for name, serial in zip(channel_names(channels), serial_numbers(channels), strict=True):
         if serial and not name.is_pseudo:
@@ -109,7 +111,7 @@ class _Rows:
         )
         self._correction, self._seen = last.fitting.correction, last.fitting.seen
         assert self._seen.errors is not None
-        self._errors = self._seen.errors
+        self._errors, self._has_missing_powers = self._seen.errors, unexplained.has_powers
 
     def _effect(self, judgement: Judgement) -> str:
         """How far the record is from the readings, and the rule that the finding fails."""
@@ -223,15 +225,17 @@ class _Rows:
         what = {"vm": "voltage", "p": "power", "q": "reactive power"}[name.quantity]
         fault, evidence = faults.found.get(name, (None, ""))
         size, sigma = judge.read_values[k], judge.read_sigmas[k]
-        if trial is not None and fault is not None:
+        if trial is not None and fault is not None and fault.kind != MISFIT:
             is_large = abs(size) - critical_value() * sigma * trial.inflation**0.5 > limit
+            if name.quantity != "vm" and self._has_missing_powers:
+                trial = replace(trial, fits_near=False)
             judgement = verdicts.judged(trial, fault.probability, is_sure=True, is_large=is_large)
             if name.quantity != "vm" and judgement.verdict != UNKNOWN:
                 evidence = (
                     f"reads {np.exp(judge.values[k]):.3g} times the truth{self._energy(name, k)}"
                 )
             return judgement, f"Its {what} {evidence}{_BUT[judgement.failed]}."
-        if fault is not None and not fault.rivals:
+        if fault is not None and (fault.kind != MISFIT or name.quantity == "vm"):
             action = "" if fault.kind == MISFIT else "; those readings are left out"
             chance = np.nan if fault.kind == MISFIT else fault.probability
             return Judgement(SUSPECT, chance), f"Its {what} {evidence}{action}."

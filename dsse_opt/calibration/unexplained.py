@@ -12,12 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsse_opt.calibration.meter_faults import MeterFaults
+from dsse_opt.calibration.meter_faults import STEADY_POWER, MeterFaults
 from dsse_opt.calibration.procedure import Pass
 from dsse_opt.diagnostics.error_levels import is_scatter
 from dsse_opt.diagnostics.faulty_meters import MISFIT
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, ENERGY_TIMING, VOLTAGE_TIMING
+from dsse_opt.measurements.quantities import POWERS
 from dsse_opt.network.arrays import Floats
 
 
@@ -30,6 +31,7 @@ class Unexplained:
     near: list[str]
     voltage_pu: float  # its root mean square over the voltage meters
     voltage_v: float  # at the worst of them
+    has_powers: bool  # whether the powers do not add up
 
     def __bool__(self) -> bool:
         return bool(self.levels or self.near)
@@ -63,10 +65,21 @@ def unexplained_misfit(
     # The voltages show where it is. A power that is missing shows alike at every meter of its phase.
     worst = np.argsort(-variances * is_voltage)[: np.count_nonzero(variances * is_voltage)]
     worst = worst[variances[worst] > variances[worst[:1]] / 2]
-    near = list(dict.fromkeys([*(names[k].element for k in worst), *misfits]))
+    correction, limit = last.fitting.correction, critical_value(len(last.target))
+    steady = [
+        error.channels[0].element
+        for k, error in enumerate(correction.lasting, len(correction.parameters))
+        if error.group == STEADY_POWER and abs(last.target[k]) > limit * last.posterior.sigmas[k]
+    ]
+    near = list(dict.fromkeys([*steady, *(names[k].element for k in worst), *misfits]))
     voltage_pu = float(np.sqrt(variances[is_voltage].sum() / max(is_voltage.sum(), 1)))
     voltage_v = float((np.sqrt(variances) * base)[worst[:1]].sum())
-    return Unexplained(levels, variances, near, voltage_pu, voltage_v)
+    quantities = {
+        name.quantity for name, (fault, _) in faults.found.items() if fault.kind == MISFIT
+    }
+    quantities |= {"p" if name == ENERGY_TIMING else name.rpartition(" ")[2] for name in levels}
+    has_powers = bool(steady) or not quantities.isdisjoint(POWERS)
+    return Unexplained(levels, variances, near, voltage_pu, voltage_v, has_powers)
 
 
 def _hides_something(name: str, last: Pass, group_scales: Mapping[str, float]) -> bool:

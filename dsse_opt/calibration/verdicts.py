@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -92,6 +92,9 @@ class Judge:
                 yield Judgement(RIGHT if self.confirms(k, tolerance) else UNKNOWN)
                 continue
             trial = trials[k]
+            # An impedance or a core is seen through the powers, so those must add up.
+            if self._unexplained.has_powers and not item.ratio_of:
+                trial = replace(trial, fits_near=False)
             sigma = self.sigmas[k] * trial.inflation**0.5
             odds = prior_odds[k] + _log_bayes_factors(self.values[k], sigma, max(priors[k], sigma))
             is_sure = abs(self.values[k]) > critical_value(len(self.values)) * sigma
