@@ -19,7 +19,7 @@ from dsse_opt.cli import main
 DATA = os.environ.get("DSSE_OPT_DATA")
 RELEASES = sorted((Path(DATA).resolve().parent / "released").glob("*/")) if DATA else []
 ABSENT = pytest.mark.skip(reason="no release is stored in released/, beside DSSE_OPT_DATA")
-OUTPUTS = ("result.", "series.")
+OUTPUTS = ("result.", "series.", "calibration.")
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -72,7 +72,7 @@ def test_columns_and_summary_keys(interface, kind, ieee13, readings, tmp_path):
     found.save(tmp_path)
     for name, released in interface.items():
         owner, _, part = name.partition(".")
-        if owner != kind:
+        if owner != kind or not released:
             continue
         if part == "summary":
             stored = json.loads((tmp_path / "summary.json").read_text(encoding="utf-8"))
@@ -80,6 +80,32 @@ def test_columns_and_summary_keys(interface, kind, ieee13, readings, tmp_path):
             stored = pd.read_csv(tmp_path / f"{part}.csv")
         assert not set(released) - set(getattr(found, part)), name
         assert not set(released) - set(stored), name
+
+
+@pytest.fixture
+def street(release):
+    if not (release / "street").is_dir():
+        pytest.skip("this release had no calibrations")
+    folder = release / "street"
+    readings = dsse.read_measurements(folder / "exports", meters=folder / "meters.csv")
+    return folder, dsse.cases.lv_feeder(60, seed=4), readings
+
+
+def test_a_stored_calibration_gives_the_voltages_that_it_gave(street):
+    folder, network, readings = street
+    found = dsse.Estimator(network, calibration=folder / "cal").solve(readings).customers
+    stored = pd.read_csv(folder / "customers.csv", dtype={"phase": str})
+    assert found[["element", "phase"]].equals(stored[["element", "phase"]])
+    for column in ("vm_min_pu", "vm_max_pu"):
+        assert found[column].tolist() == pytest.approx(stored[column].tolist(), abs=1e-6)
+
+
+def test_a_calibrations_columns_and_summary_keys(interface, street, tmp_path):
+    dsse.calibrate(*street[1:], progress=False).save(tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text(encoding="utf-8"))
+    assert set(interface["calibration.summary"]) <= set(summary)
+    columns = list(pd.read_csv(tmp_path / "corrections.csv"))
+    assert columns[: len(released := interface["calibration.corrections"])] == released
 
 
 def test_a_stored_study_resumes_without_running_its_rows_again(release, tmp_path):

@@ -11,7 +11,13 @@ import pandas as pd
 from dsse_opt.answers import verdicts
 from dsse_opt.answers.watch import Piece
 from dsse_opt.diagnostics.fault_evidence import fault_evidence
-from dsse_opt.diagnostics.faulty_meters import MISFIT, Fault, Findings, find_faulty_meters
+from dsse_opt.diagnostics.faulty_meters import (
+    MISFIT,
+    Fault,
+    Findings,
+    as_misfit,
+    find_faulty_meters,
+)
 from dsse_opt.diagnostics.meter_sample import MeterSample, clock_errors, is_meter, sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_mean_square, critical_value
 from dsse_opt.formulations.shared_errors import system_for
@@ -76,14 +82,22 @@ class Health:
         said = dict.fromkeys(np.flatnonzero(frozen).tolist(), ("stuck", ""))
         misfit = self._chi_square / self._freedom if self._freedom else np.nan
         fit = {"misfit": misfit, "misfit_without_faults": misfit, "is_explained": True}
+        errors = (changes and changes.errors) or MeterErrors()
         rows = np.flatnonzero([state is not None for state in self._states])
         if len(rows) and self._is_worth_a_search(rows, meters, channels):
             seen = observe(Locator(network), channels.assign(value=1.0, sigma=1.0), changes)
             findings = self._search(seen, rows, network, reference)
-            said |= self._in_words(findings.faults, seen, rows)
+            # Where the calibration could not explain the readings, a fault for a stretch of time
+            # may be that same unknown cause.
+            faults = [
+                as_misfit(fault)
+                if not errors.is_explained and fault.kind == "scaled" and not fault.when.all()
+                else fault
+                for fault in findings.faults
+            ]
+            said |= self._in_words(faults, seen, rows)
             left = findings.misfit if findings.faults else misfit
             fit |= {"misfit_without_faults": left, "is_explained": findings.is_explained}
-        errors = (changes and changes.errors) or MeterErrors()
         fit["is_explained"] = fit["is_explained"] and errors.is_explained
         known = [fault for fault in errors.faults if fault.covers(self._clock.times).any()]
         facts = verdicts.Facts(totals, self._runs, self._clock, self.snapshots, said, known)

@@ -23,6 +23,7 @@ from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, channel_names
 from dsse_opt.measurements.quantities import POWERS, VOLTAGES
+from dsse_opt.network.arrays import Ints
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN, OFFSET, LastingError
 
@@ -33,9 +34,9 @@ STEADY_POWER = "steady power"  # the group of the offsets that stand for powers 
 class MeterFaults:
     found: dict[ChannelName, tuple[Fault, str]] = field(default_factory=dict)  # with the evidence
     gains: dict[ChannelName, float] = field(default_factory=dict)
-    left_out: tuple[KnownFault, ...] = ()
+    left_out: list[KnownFault] = field(default_factory=list)
     extra_scatter: dict[ChannelName, float] = field(default_factory=dict)
-    steady_powers: tuple[LastingError, ...] = ()
+    steady_powers: dict[ChannelName, float] = field(default_factory=dict)  # with their sizes
 
     @property
     def verdicts(self) -> set[tuple[ChannelName, str]]:
@@ -53,7 +54,11 @@ class MeterFaults:
                 sizes[k] = np.log(self.gains.get(name, 1.0))
         errors = replace(correction.errors, faults=self.left_out, extra_scatter=self.extra_scatter)
         known = {error.channels for error in correction.lasting if error.group == STEADY_POWER}
-        added = tuple(error for error in self.steady_powers if error.channels not in known)
+        added = tuple(
+            LastingError(OFFSET, (name,), size, STEADY_POWER)
+            for name, size in self.steady_powers.items()
+            if (name,) not in known
+        )
         return correction.with_meters(
             lasting=correction.lasting + added,
             lasting_sizes=np.pad(sizes, (0, len(added))),
@@ -91,55 +96,54 @@ def search_meters(fitting: Fitting, as_read: Archive, dismissed: Set[ChannelName
     return _acted_on(faults, raw, clock, solved.positions)
 
 
-def _acted_on(faults: list[Fault], raw: Fitting, clock: Clock, sampled: np.ndarray) -> MeterFaults:
-    seen, runs = raw.seen, raw.archive.runs
-    assert seen.errors is not None
+def _acted_on(faults: list[Fault], raw: Fitting, clock: Clock, sampled: Ints) -> MeterFaults:
+    errors = raw.seen.errors
+    assert errors is not None
     has_gain = {error.channels[0] for error in raw.correction.lasting if error.kind == GAIN}
-    found, gains, left_out, extra_scatter = {}, {}, [], {}
-    steady_powers = []
+    acted = MeterFaults()
     for fault in faults:
-        name, row = seen.errors.names[fault.channel], int(seen.rows[fault.channel])
-        base = float(seen.errors.base[fault.channel])
-        # The fault may have begun just after the last sampled snapshot that was sound.
-        first, last = np.flatnonzero(fault.when)[[0, -1]] if fault.when.any() else (0, -1)
-        start = sampled[first - 1] + 1 if first else 0
-        end = sampled[last + 1] - 1 if last + 1 < len(sampled) else len(clock.times) - 1
-        if fault.kind == "stuck":
-            unit = seen.column("unit")[fault.channel] or default_unit(name.quantity)
-            evidence = stuck_evidence(runs, row, unit, clock)
-            start, end = (int(runs.totals[edge][row]) for edge in ("start", "end"))
-        else:
-            evidence = fault_evidence(fault, name.quantity, base, clock.times[sampled])
-        found[name] = fault, evidence
+        name, base = errors.names[fault.channel], float(errors.base[fault.channel])
+        evidence, start, end = _evidence_and_span(fault, raw, clock, sampled)
+        acted.found[name] = fault, evidence
+        # Both powers of a meter go through the same current transformer, read or not.
+        powers = [
+            name._replace(quantity=quantity) for quantity in POWERS if name.quantity in POWERS
+        ]
         is_voltage = name.quantity in VOLTAGES
         is_gain = fault.when.all() and fault.gain > 0 and name in has_gain
-        if fault.kind == MISFIT and not (is_gain and is_voltage):
-            if is_voltage and not fault.rivals:
-                extra_scatter[name] = fault.spread * base
-            elif name.quantity in POWERS and fault.resembles in ("offset", "scaled"):
-                # The reactive power goes with it, whether or not that is read.
-                alike = (
-                    n
-                    for n in seen.errors.names
-                    if n.quantity in POWERS
-                    and (n.element, n.phase, n.side) == (name.element, name.phase, name.side)
-                )
-                size = fault.spread * base
-                steady_powers += [LastingError(OFFSET, (n,), size, STEADY_POWER) for n in alike]
-        elif is_gain:
-            gains[name] = fault.gain
-            if name.quantity in POWERS:  # both go through the same current transformer
-                for quantity in POWERS:
-                    gains.setdefault(name._replace(quantity=quantity), fault.gain)
-        else:
+        if is_gain and (is_voltage or fault.kind != MISFIT):
+            acted.gains.update({k: fault.gain for k in powers if k not in acted.gains})
+            acted.gains[name] = fault.gain
+        elif fault.kind != MISFIT:
             edges = _edge(clock.times, start, 0), _edge(clock.times, end, len(clock.times) - 1)
-            left_out.append(KnownFault(name, fault.kind, evidence, *edges))
-    return MeterFaults(
-        found,
-        gains,
-        tuple(left_out),
-        extra_scatter,
-        tuple(dict((e.channels, e) for e in steady_powers).values()),
+            acted.left_out.append(KnownFault(name, fault.kind, evidence, *edges))
+        elif is_voltage and not fault.rivals:
+            acted.extra_scatter[name] = fault.spread * base
+        elif fault.resembles in ("offset", "scaled"):
+            unread = [power._replace(is_pseudo=True) for power in powers]
+            read = (power for power in powers + unread if power in errors.names)
+            acted.steady_powers.update(dict.fromkeys(read, fault.spread * base))
+    return acted
+
+
+def _evidence_and_span(
+    fault: Fault, raw: Fitting, clock: Clock, sampled: Ints
+) -> tuple[str, int, int]:
+    """The fault in words, and the first and the last position in the series that it may touch."""
+    seen, runs, channel = raw.seen, raw.archive.runs, fault.channel
+    quantity, row = seen.column("quantity")[channel], int(seen.rows[channel])
+    if fault.kind == "stuck":
+        unit = seen.column("unit")[channel] or default_unit(quantity)
+        start, end = (int(runs.totals[edge][row]) for edge in ("start", "end"))
+        return stuck_evidence(runs, row, unit, clock), start, end
+    # It may have begun just after the last sampled snapshot that was sound.
+    first, last = np.flatnonzero(fault.when)[[0, -1]]
+    start = sampled[first - 1] + 1 if first else 0
+    end = sampled[last + 1] - 1 if last + 1 < len(sampled) else len(clock.times) - 1
+    return (
+        fault_evidence(fault, quantity, seen.probes[channel].base, clock.times[sampled]),
+        start,
+        end,
     )
 
 

@@ -124,7 +124,7 @@ def _exporters(seen: Observations, archive: Archive, network: Network) -> tuple[
         lowest = np.fmin(lowest, np.fmin.reduce(value[:, seen.rows]))
         highest = np.fmax(highest, np.fmax.reduce(value[:, seen.rows]))
     touches = (lowest == 0) & (highest > 0) & (seen.errors.kinds == "customer p")
-    names = (seen.errors.names[k] for k in np.flatnonzero(touches))
+    names = (seen.errors.names[k] for k in np.flatnonzero(touches).tolist())
     return tuple(
         name
         for name in dict.fromkeys(names)

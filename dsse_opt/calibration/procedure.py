@@ -34,8 +34,8 @@ from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import (
     CLASS_SIGMAS,
     ENERGY_TIMING,
-    ChannelName,
     UNCOUNTED_EXPORT,
+    ChannelName,
 )
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.connections import Connection
@@ -247,8 +247,9 @@ class Procedure:
         if faults.left_out != self.faults.left_out:
             if self.archive is not self._as_read:
                 self.archive.close()
-            clean = faults.left_out and self._as_read.without_faults(correction.errors)
-            self.archive = clean or self._as_read
+            self.archive = self._as_read
+            if faults.left_out:
+                self.archive = self._as_read.without_faults(correction.errors)
         self.faults, self.correction = faults, correction
         added = 0, len(correction.values) - len(self._on_record)
         self._on_record, self.unsettled = (
@@ -282,11 +283,10 @@ class Procedure:
 
     def _step(self, new: Pass, last: Pass | None) -> None:
         correction, target = new.fitting.correction, new.target
-        # A value that swings back by over half its last step goes only halfway.
-        if last is not None and len(last.target) == len(target):
-            swings = (new.moved * last.moved < 0) & (2 * np.abs(new.moved) > np.abs(last.moved))
-            swings &= (np.abs(new.moved) > 1) & ~self._on_record
-            target = np.where(swings, (target + correction.values) / 2, target)
+        # A step that takes back over half of the last one goes only halfway.
+        before = last.moved if last and len(last.target) == len(target) else 0 * target
+        if 2 * new.moved @ before < -before @ before:
+            target = np.where(self._on_record, target, (target + correction.values) / 2)
         phases = correction.phases | new.choice.phases
         self._moves.update(item for item in phases if phases[item] != correction.phases[item])
         self.unsettled_phases = {item for item, n in self._moves.items() if n >= _MOST_MOVES}
@@ -361,7 +361,7 @@ class Procedure:
         return replace(last, posterior=posterior, target=target)
 
     def _drop_levels(self, new: Pass) -> bool:
-        """Set to zero the optional levels that the readings do not show. Returns whether any were."""
+        """Drop the optional levels that the readings do not show, and say whether any were."""
         correction, levels = self.correction, new.learned.shown()
         assert correction.errors is not None
         sizes = zip(correction.lasting, correction.lasting_sizes, strict=True)

@@ -124,7 +124,7 @@ def _withheld_errors(fitting: Fitting, solved: Solved) -> Floats:
     """In sigmas, and NaN for what is not withheld or cannot be predicted."""
     seen, linear = fitting.seen, fitting.linearized(solved)
     position = {row: k for k, row in enumerate(seen.rows.tolist())}
-    by_meter = defaultdict(list)
+    by_meter: dict[tuple[str, int], list[int]] = defaultdict(list)
     for row, name in enumerate(channel_names(fitting.archive.channels)):
         if name.quantity == "vm" and not name.is_pseudo:
             by_meter[name.element, name.side] += [position[row]] if row in position else []
@@ -133,7 +133,7 @@ def _withheld_errors(fitting: Fitting, solved: Solved) -> Floats:
         covariance = linear.error_covariance(np.tile(channels, (len(errors), 1)))[:, channels]
         is_checked = np.linalg.eigvalsh(covariance)[:, 0] > CRITICAL
         residuals = linear.errors[is_checked][:, channels, None]
-        errors[np.ix_(is_checked, channels)] = np.linalg.solve(covariance[is_checked], residuals)[
-            ..., 0
-        ]
+        errors[np.ix_(np.flatnonzero(is_checked), np.array(channels))] = np.linalg.solve(
+            covariance[is_checked], residuals
+        )[..., 0]
     return errors

@@ -68,7 +68,7 @@ def findings(table: pd.DataFrame, summary: Mapping[str, Any]) -> Iterator[str]:
 def self_check(summary: Mapping[str, Any]) -> str:
     check, count = summary["self_check"], summary["snapshots_held_out"]
     if check["record_v"] is None:
-        return "The calibration cannot check itself, as no voltage meter can be predicted from the others."
+        return "The calibration cannot check itself, as no voltage meter can be spared."
     where = f"{count} snapshots that the fit did not use" if count else "the fit's own snapshots"
     text = (
         f"With each of {check['meters']} voltage meters withheld in turn, on {where}, the record "
@@ -114,7 +114,7 @@ def meter_errors(procedure: Procedure, last: Pass, unexplained: Unexplained) -> 
         if 1 / last.learned.log_sigmas[kind] < critical_value():
             continue
         if role == "pseudo":
-            yield f"The {what} that no meter reads spreads {share:.2g} times as much as was assumed."
+            yield f"The {what} that no meter reads spreads {share:.2g} times as much as assumed."
             continue
         whose = "customers'" if role == "customer" else "network's own"
         yield (
@@ -138,14 +138,15 @@ def warnings(
     if unlisted := list(
         {name.element: None for name in procedure.faults.gains if name.element not in listed}
     ):
-        yield f"the meters at {listing(unlisted)} read a wrong multiple of the truth, and are corrected"
+        yield f"the meters at {listing(unlisted)} have a wrong gain, which is corrected"
     parameters = procedure.correction.parameters
     unsettled = [item.element for k, item in enumerate(parameters) if procedure.unsettled[k]]
     unsettled += [item.element for item in procedure.unsettled_phases]
     if unsettled:
-        yield f"the estimates of {listing(sorted(set(unsettled)))} did not settle, so they are left as recorded"
+        names = listing(sorted(set(unsettled)))
+        yield f"the estimates of {names} did not settle, so they are left as recorded"
     if not procedure.is_settled:
-        yield "the fit did not settle fully, so its last pass is used and no record is called right or changed"
+        yield "the fit did not settle fully, so no record is called right or changed"
     offered = summary["snapshots"] - summary["snapshots_held_out"]
     if lost := offered - summary["snapshots_fitted"]:
         yield f"{lost} snapshots are left out: they did not converge, or held many gross errors"

@@ -62,7 +62,8 @@ def corrections_table(
     table = pd.DataFrame([*found, *(rows.meters() if "meters" in kinds else ())], columns=COLUMNS)
     if not procedure.is_settled:
         table["verdict"] = table["verdict"].replace({CHANGED: SUSPECT, RIGHT: UNKNOWN})
-    channels, serials = procedure.archive.channels, defaultdict(dict[str, None])
+    channels = procedure.archive.channels
+    serials: dict[str, dict[str, None]] = defaultdict(dict)
     for name, serial in zip(channel_names(channels), serial_numbers(channels), strict=True):
         if serial and not name.is_pseudo:
             serials[name.element][serial] = None
@@ -119,7 +120,8 @@ class _Rows:
             return _BUT[judgement.failed]
         name = self._errors.names[judgement.channel]
         size = f"{judgement.effect:.3g} {default_unit(name.quantity)}"
-        return f"; the record misses the meter at {name.element} by up to {size}{_BUT[judgement.failed]}"
+        but = _BUT[judgement.failed]
+        return f"; the record misses the meter at {name.element} by up to {size}{but}"
 
     def phases(self) -> Iterator[Row]:
         for item, judgement in self._judge.connections(
@@ -174,7 +176,8 @@ class _Rows:
     ) -> str:
         noun, margin = _NOUNS[item.name], critical_value() * sigma
         if item.is_additive:
-            size = f"{estimated:.2f}% ± {margin:.2f}% of its rating, against {item.recorded:.2f}% on record"
+            size = f"{estimated:.2f}% ± {margin:.2f}% of its rating"
+            size += f", against {item.recorded:.2f}% on record"
         elif item.ratio_of:
             size = f"{estimated:.4f} ± {margin:.4f}, against {item.recorded:.4f} on record"
         else:
@@ -203,7 +206,7 @@ class _Rows:
                 if name.quantity in quantities:
                     judgement, evidence = self._meter(name, k, trials.get(name))
                     is_finding = judgement.verdict in (CHANGED, SUSPECT)
-                    # Reactive power is seldom checked well, and speaks for the meter only if faulty.
+                    # Reactive power is seldom checked well, and speaks only if it is faulty.
                     rank = order.index(judgement.verdict) + len(order) * (
                         name.quantity == "q" and not is_finding
                     )

@@ -40,46 +40,55 @@ class Unexplained:
 def unexplained_misfit(
     last: Pass, faults: MeterFaults, group_scales: Mapping[str, float]
 ) -> Unexplained:
-    seen, sample, learned = last.fitting.seen, last.sample, last.learned
+    seen, correction = last.fitting.seen, last.fitting.correction
     assert seen.errors is not None
     names, base = seen.errors.names, seen.errors.base
-    levels = [name for name in learned.levels if _hides_something(name, last, group_scales)]
-
-    variances = np.zeros(len(seen))
+    levels = [name for name in last.learned.levels if _hides_something(name, last, group_scales)]
+    variances = np.square([faults.extra_scatter.get(name, 0.0) for name in names] / base)
     if levels:
-        states = last.fitting.system.states(sample.x)
-        misfit = last.fitting.plain.layout.function.misfit(states, sample.now)
-        misfit = np.nan_to_num(misfit) * (sample.now.weight > 0) * seen.is_real
-        variances = np.maximum((misfit[1:] * misfit[:-1]).sum(axis=0) / len(misfit), 0)
-        # The gains have taken its mean, as far as they are spread beyond the class.
-        gains = last.fitting.correction.meters.errors.gains  # type: ignore[union-attr]
-        for k in np.flatnonzero([name.quantity == "vm" and not name.is_pseudo for name in names]):
-            beyond = 1 - min(group_scales.get(seen.errors.kinds[k], 1) ** -2, 1)
-            variances[k] += (
-                beyond * (names[k] not in faults.gains) * np.log(gains.get(names[k], 1)) ** 2
-            )
-    variances += np.square([faults.extra_scatter.get(name, 0.0) for name in names] / base)
+        variances += _lasting_variances(last, faults, group_scales)
 
-    is_voltage = np.array([name.quantity == "vm" for name in names]) & seen.is_real
-    misfits = [name.element for name, (fault, _) in faults.found.items() if fault.kind == MISFIT]
-    # The voltages show where it is. A power that is missing shows alike at every meter of its phase.
-    worst = np.argsort(-variances * is_voltage)[: np.count_nonzero(variances * is_voltage)]
-    worst = worst[variances[worst] > variances[worst[:1]] / 2]
-    correction, limit = last.fitting.correction, critical_value(len(last.target))
-    steady = [
-        error.channels[0].element
+    misfits = [name for name, (fault, _) in faults.found.items() if fault.kind == MISFIT]
+    limit = critical_value(len(last.target))
+    misfits += [
+        error.channels[0]
         for k, error in enumerate(correction.lasting, len(correction.parameters))
         if error.group == STEADY_POWER and abs(last.target[k]) > limit * last.posterior.sigmas[k]
     ]
-    near = list(dict.fromkeys([*steady, *(names[k].element for k in worst), *misfits]))
-    voltage_pu = float(np.sqrt(variances[is_voltage].sum() / max(is_voltage.sum(), 1)))
-    voltage_v = float((np.sqrt(variances) * base)[worst[:1]].sum())
-    quantities = {
-        name.quantity for name, (fault, _) in faults.found.items() if fault.kind == MISFIT
-    }
+    quantities = {name.quantity for name in misfits}
     quantities |= {"p" if name == ENERGY_TIMING else name.rpartition(" ")[2] for name in levels}
-    has_powers = bool(steady) or not quantities.isdisjoint(POWERS)
-    return Unexplained(levels, variances, near, voltage_pu, voltage_v, has_powers)
+
+    # The voltages show where it is: at the meters with at least half of the worst one's variance.
+    is_voltage = np.array([name.quantity == "vm" for name in names]) & seen.is_real
+    of_voltages = variances * is_voltage
+    worst = np.argsort(-of_voltages)[: np.count_nonzero(2 * of_voltages > of_voltages.max())]
+    return Unexplained(
+        levels,
+        variances,
+        near=list({name.element: None for name in (*(names[k] for k in worst.tolist()), *misfits)}),
+        voltage_pu=float(np.sqrt(of_voltages.sum() / max(is_voltage.sum(), 1))),
+        voltage_v=float((np.sqrt(of_voltages) * base)[worst[:1]].sum()),
+        has_powers=not quantities.isdisjoint(POWERS),
+    )
+
+
+def _lasting_variances(
+    last: Pass, faults: MeterFaults, group_scales: Mapping[str, float]
+) -> Floats:
+    """The part of each channel's misfit that carries over from one snapshot to the next."""
+    fitting, sample = last.fitting, last.sample
+    seen, errors = fitting.seen, fitting.correction.meters.errors
+    assert seen.errors is not None
+    assert errors is not None
+    misfit = fitting.plain.layout.function.misfit(fitting.system.states(sample.x), sample.now)
+    misfit = np.nan_to_num(misfit) * (sample.now.weight > 0) * seen.is_real
+    variances = np.maximum((misfit[1:] * misfit[:-1]).sum(axis=0) / len(misfit), 0)
+    # The voltage meters' gains have taken its mean, as far as they spread beyond their class.
+    for k, name in enumerate(seen.errors.names):
+        if name.quantity == "vm" and not name.is_pseudo and name not in faults.gains:
+            beyond = 1 - min(group_scales.get(seen.errors.kinds[k], 1) ** -2, 1)
+            variances[k] += beyond * np.log(errors.gains.get(name, 1)) ** 2
+    return variances
 
 
 def _hides_something(name: str, last: Pass, group_scales: Mapping[str, float]) -> bool:

@@ -23,7 +23,7 @@ _MOST_TRIALS = 12  # for each move, which bounds the work
 def exchanged(
     correction: Correction, unmetered: Collection[Connection], trials: Trials
 ) -> tuple[dict[Connection, int], dict[Connection, float]]:
-    """All the phases, and for each unmetered customer that is moved, the chance that it is the one."""
+    """All the phases, and the chance that each moved customer with no meter is the right one."""
     assert correction.errors is not None
     correction = replace(correction, errors=replace(correction.errors, spreads={}))
     phases, chances = correction.phases, {}

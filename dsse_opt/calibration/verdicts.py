@@ -138,7 +138,7 @@ class Judge:
     def connections(
         self, is_metered: Mapping[Connection, bool], is_the_one: Mapping[Connection, float]
     ) -> Iterator[tuple[Connection, Judgement]]:
-        """`is_the_one` is the chance that a moved customer with no meter is not mistaken for another."""
+        """`is_the_one` is the chance that a moved customer with no meter is the right one."""
         last, correction = self._last, self._last.fitting.correction
         option = {own: k for k, own in enumerate(correction.options)}
         moved = [item for item in correction.moves if (item, item.phase) in option]

@@ -10,6 +10,7 @@ import numpy as np
 from dsse_opt.diagnostics import uncertainty
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, Verdict, judge, misfit, p_values
 from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import listing
 from dsse_opt.formulations.shortcut import Shortcut, System
 from dsse_opt.measurements.observations import Observations, Snapshot
@@ -17,7 +18,9 @@ from dsse_opt.network.arrays import Complexes, Floats
 from dsse_opt.solvers.threads import one_thread
 from dsse_opt.unknowns.effects import Effects
 
-HOPELESS_FIT = 1e-4  # a chi-square this unlikely is worth a warning even with nothing flagged
+# A chi-square this unlikely is worth a warning even with nothing flagged. A day has about a hundred
+# snapshots, so this keeps a day's false alarms to the usual rate.
+HOPELESS_FIT = FALSE_ALARM / 100
 
 
 def linearized(system: System, states: Complexes, now: Snapshot) -> Linearization:

@@ -8,16 +8,22 @@ import numpy as np
 from scipy import special
 
 from dsse_opt.diagnostics.linear import CRITICAL, Linearization
-from dsse_opt.network.arrays import Bools, Floats, Ints
+from dsse_opt.diagnostics.significance import critical_value
+from dsse_opt.network.arrays import Bools, Floats
 
-CHI_SQUARE_LEVEL = 0.05
-FLAG_LEVEL = 0.01  # the chance that anything is flagged in a clean set of readings
-MANY_TIMES = 8  # snapshots, from which it means something that most of them fail
-UNSEEN_SIGMAS = 500  # a reading is critical if an error of this size could go unseen
-_POWER = special.ndtri(0.8)
-_FEW = 4  # wrong readings that may explain a misfit which is there at most times
-_MOST_ROUNDS = 25
-_TIE = 4.0  # a reading that explains the misfit within this much of the best is as suspect
+CHI_SQUARE_LEVEL = 0.05  # the customary level of the chi-square test, for one snapshot
+# The snapshots from which it means something that most of them fail: chance then does that in under
+# one series in a thousand.
+MANY_TIMES = 8
+# A reading is critical if an error of this size could go unseen. For a class 0.5 meter that is
+# about the whole reading.
+UNSEEN_SIGMAS = 500
+_POWER = special.ndtri(0.8)  # the customary power of a test, for the smallest detectable error
+# These bound the work: the wrong readings that are tried for a misfit which is there at most times,
+# and for that of one snapshot.
+_FEW, _MOST_ROUNDS = 4, 25
+# A reading that explains the misfit within this much of the best is as suspect.
+_TIE = special.chdtri(1, CHI_SQUARE_LEVEL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +55,6 @@ def p_values(linear: Linearization) -> Floats:
     return np.where(freedom > 0, special.chdtrc(np.maximum(freedom, 1), linear.chi_square), 1.0)
 
 
-def critical_value(tests: int | Ints, level: float) -> Floats:
-    """In sigmas, for the largest of so many tests, with Šidák's correction."""
-    each = -np.expm1(np.log1p(-level) / np.maximum(tests, 1))
-    return -special.ndtri(each / 2)
-
-
 def judge(linear: Linearization, exact: Bools) -> Verdict:
     """The largest normalised residual test. What is `exact` needs no check."""
     tested, threshold = _tested(linear)
@@ -70,7 +70,7 @@ def judge(linear: Linearization, exact: Bools) -> Verdict:
 
 def _tested(linear: Linearization) -> tuple[Bools, Floats]:
     tested = linear.redundancy > CRITICAL
-    return tested, critical_value(tested.sum(axis=1), FLAG_LEVEL)
+    return tested, critical_value(tested.sum(axis=1))
 
 
 def _detectable(linear: Linearization) -> Floats:

@@ -20,7 +20,6 @@ from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements import meter_errors as names
-from dsse_opt.measurements.meter_errors import Levels
 from dsse_opt.measurements.observations import Observations
 from dsse_opt.network.arrays import Floats
 
@@ -82,12 +81,12 @@ class LearnedLevels:
 
     def is_shown(self, name: str) -> bool:
         """Whether the residuals show that a level is above zero."""
-        return name in self.levels and 1 / self.log_sigmas[name] > critical_value()
+        return name in self.levels and bool(1 / self.log_sigmas[name] > critical_value())
 
     def lasts(self, name: str) -> bool:
         """Whether a level's errors carry over from one snapshot to the next."""
         independent_errors = 2 / self.log_sigmas[name] ** 2
-        return self.memory[name] * independent_errors**0.5 > critical_value(len(self.levels))
+        return bool(self.memory[name] * independent_errors**0.5 > critical_value(len(self.levels)))
 
     def with_margin(self) -> dict[str, float]:
         """The levels for later estimates. Weights from an uncertain level are a little wrong, and

@@ -181,7 +181,7 @@ class _Search:
         return None, best
 
     def _freeing_gains(self, when: Bools) -> tuple[Floats, Floats]:
-        """For each channel, what a wider scatter at these times gains, and that scatter's square."""
+        """For each channel, what a wider scatter at these times gains, and its variance."""
         residuals = self._residuals
         counts = (residuals.checked & when).sum(axis=0)
         squares = np.square(residuals.normalized * when).sum(axis=0)
@@ -192,7 +192,7 @@ class _Search:
         """A run of one value, in which the channel misfits beyond its class."""
         runs, residuals = self._sample.runs, self._residuals
         gain, level = self._freeing_gains(runs.in_run)
-        # A load's meter at zero that misses an export is not stuck: it counts no export.
+        # A meter at zero that misses an export is not stuck: it counts no export.
         is_export = (runs.value == 0) & ((residuals.normalized * runs.in_run).sum(axis=0) > 0)
         score = gain - 2 * np.log(runs.chance * self._tests("stuck") / FALSE_ALARM)
         score[is_export | (level < CLASS_SIGMAS**2)] = 0
@@ -208,7 +208,7 @@ class _Search:
         size = np.abs(residuals.normalized)
         size *= size > usual * critical_value(int(residuals.counts.sum()))
         if is_any := size.any():
-            self._spikes.append((size.argmax(axis=1), size.any(axis=1)))
+            self._spikes.append((size.argmax(axis=1), np.array(size.any(axis=1))))
             residuals.leave_out(*self._spikes[-1])
         return bool(is_any)
 
@@ -251,7 +251,7 @@ class _Search:
         others = np.sort(np.exp(np.delete(log_odds[:-1], meter[fault.channel]).clip(max=0)))
         rivals = int((others.cumsum() > FALSE_ALARM).sum())
         fault = replace(fault, probability=probability, rivals=rivals)
-        return _as_misfit(fault) if rivals else fault
+        return as_misfit(fault) if rivals else fault
 
     def corrected_values(self) -> Floats:
         now, residuals = self._sample.now, self._residuals
@@ -300,11 +300,11 @@ class _Search:
             if fault.kind != MISFIT:
                 residuals.fit(found.channel, found.error)
         faults = [
-            fault if self._is_plain(fault) or self._fits_near(fault, effect) else _as_misfit(fault)
+            fault if self._is_plain(fault) or self._fits_near(fault, effect) else as_misfit(fault)
             for fault, effect in zip([fault for fault, _ in shaped] + freed, effects, strict=True)
         ]
         misfits = [fault for fault in faults if fault.kind == MISFIT]
-        faults = [_as_misfit(f) if self._coincides(f, misfits) else f for f in faults]
+        faults = [as_misfit(f) if self._coincides(f, misfits) else f for f in faults]
         if self._sample.has_loose_clocks:
             faults = [fault for fault in faults if fault.resembles != "shifted"]
         freedom = (residuals.redundancy * residuals.checked).sum()
@@ -341,12 +341,12 @@ class _Search:
         )
         if kind in ("offset", "shifted"):
             # A steady power that no record holds would look just like an offset of its meter.
-            return _as_misfit(fault) if kind == "offset" and sample.is_flow[channel] else fault
+            return as_misfit(fault) if kind == "offset" and sample.is_flow[channel] else fault
         # The size is the share of the reading that is error. If that may be all of it, no power
         # flows there, as when the customer is on another phase.
         chance = critical_value(self._channels) * found.size_sigma
         if abs(found.size - 1) < chance:
-            return _as_misfit(fault)
+            return as_misfit(fault)
         if sample.is_voltage[channel]:
             kind = "offset"
         elif abs(found.size - 2) < chance:
@@ -395,5 +395,6 @@ class _Search:
         return bool(worst <= max(1, FALSE_ALARM * effect[fault.channel]))
 
 
-def _as_misfit(fault: Fault) -> Fault:
+def as_misfit(fault: Fault) -> Fault:
+    """Something is wrong there, but the readings do not show that it is the meter."""
     return fault if fault.kind == MISFIT else replace(fault, kind=MISFIT, resembles=fault.kind)

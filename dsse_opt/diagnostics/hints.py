@@ -13,21 +13,25 @@ import pandas as pd
 from dsse_opt.diagnostics.assessment import Assessment, linearized
 from dsse_opt.diagnostics.blunders import Blunder, candidates
 from dsse_opt.diagnostics.linear import CRITICAL
+from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import DsseError, SolveError, listing
 from dsse_opt.formulations.shortcut import Shortcut, System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.layout import lay_out
+from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
 from dsse_opt.measurements.observations import Observations, observe
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.network.arrays import Complexes
 from dsse_opt.network.network import Network
 from dsse_opt.solvers.gauss_newton import least_squares
 
-_LEAST_SIGMAS = 6.0  # a smaller residual is more likely chance than a blunder
+_LEAST_SIGMAS = 2 * CLASS_SIGMAS  # two sound meters can differ by this much, with no blunder
+# These bound the work: the candidates of each kind that are solved in full, the hints, and the
+# neighbours that are tried for a wrong phase.
 _TRIALS = {"sign": 3, "unit": 4, "line-to-line": 2, "phase": 8}
-_MOST_HINTS = 3
-_NEIGHBOURS = 30
-_TIE = 9.0  # of chi-square: another blunder that fits within this is as likely
+_MOST_HINTS, _NEIGHBOURS = 3, 30
+# Of chi-square: another blunder that fits within this cannot be ruled out.
+_TIE = -2 * np.log(FALSE_ALARM)
 
 
 @dataclass(frozen=True, eq=False)

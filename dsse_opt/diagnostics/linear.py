@@ -15,9 +15,9 @@ from dsse_opt.solvers.stack import Stack
 # Every free unknown has a very wide prior. A quantity is undetermined when more than this share
 # of its variance comes from that prior.
 _TRACE = 1e-2
-_PROBES = 8
+_PROBES = 8  # random columns that measure that share, which is either near zero or near one
 _STIFF = 1e-7  # what one per unit of a free unknown may change a determined quantity by
-_MOST_RECHECKS = 500
+_MOST_RECHECKS = 500  # of redundancies that may be only rounding, which bounds the work
 CRITICAL = 1e-8  # a reading with less redundancy than this is fitted exactly, whatever it says
 
 

@@ -24,7 +24,7 @@ from dsse_opt.solvers.least_squares import eigenpairs
 from dsse_opt.solvers.null_space import NullSpace
 from dsse_opt.solvers.stack import Stack
 
-_ACTIVE = 1e-6
+_ACTIVE = 1e-6  # a limit is met within this, which is above the solvers' tolerance
 
 
 @dataclass(frozen=True, eq=False)

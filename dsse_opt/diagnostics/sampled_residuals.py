@@ -28,6 +28,10 @@ class SampledResiduals:
     that each channel's normalised residual would have if all meters kept to their stated sigmas.
     """
 
+    left: Floats
+    sizes: Floats
+    checked: Bools
+
     def __init__(self, linear: Linearization, is_meter: Bools, class_sigma: Floats) -> None:
         self._is_meter, self._times = is_meter, np.arange(len(linear.x))
         self._covariance = lambda channels: linear.error_covariance(channels[:, None])[..., 0]
@@ -91,7 +95,7 @@ class SampledResiduals:
         return column
 
     def _refit(self) -> None:
-        def products(residuals: Floats) -> list[float]:
+        def products(residuals: Floats) -> list[Floats]:
             return [shape @ residuals[:, channel] for channel, shape in self.errors]
 
         count, self.left = len(self.errors), self._unfitted

@@ -17,7 +17,6 @@ from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.meter_errors import ENERGY_TIMING, VOLTAGE_TIMING, MeterErrors
 from dsse_opt.measurements.observations import Observations
-from dsse_opt.network.arrays import Floats
 from dsse_opt.solvers.stack import Stack
 from dsse_opt.solvers.threads import one_thread
 

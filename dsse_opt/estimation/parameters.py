@@ -41,10 +41,8 @@ def fitted(
     seen = observe(Locator(start.record), archive.channels).with_errors(MeterErrors(), start.record)
     value, sigma = archive.numbers(Clock(archive.times).sample(_SAMPLE))[:, :, seen.rows]
     lasting = tuple(lasting_errors(seen, (value, sigma), np.zeros(len(seen), bool)))
-    priors, count = (
-        np.array([item.sigma for item in (*start.parameters, *lasting)]),
-        len(start.logs),
-    )
+    count = len(start.parameters)
+    priors = np.array([p.sigma for p in start.parameters] + [error.sigma for error in lasting])
     check_size(len(priors), "name fewer elements")
     correction = replace(start, lasting=lasting, lasting_sizes=np.zeros(len(lasting)))
     for _ in range(_MOST_PASSES):

@@ -92,7 +92,7 @@ def without_shared_errors(system: System, now: Snapshot) -> Snapshot:
 
 
 class SharedErrors(System):
-    """Unknowns: those of the plain system, the deviation, the taps' movements, the common demand."""
+    """Unknowns: the plain system's, the deviation, the taps' movements, and the common demand."""
 
     def __init__(
         self,
@@ -169,7 +169,8 @@ class SharedErrors(System):
     @cached_property
     def slopes_pattern(self) -> tuple[Stack, Ints]:
         """The residuals' slopes, and where each entry stands in a row of: the readings' slopes by
-        the state, which serve for the deviation too; the priors' slopes; the slopes by the common demand."""
+        the state, which serve for the deviation too; the priors' slopes; and the slopes by the
+        common demand."""
         pattern, source = self._slopes
         return Stack.of(self.plan, pattern), source
 

@@ -12,7 +12,7 @@ from dsse_opt.network.topology import bus_depths
 from dsse_opt.unknowns.base import Parameter, Unknowns
 from dsse_opt.unknowns.cable_types import CABLE_FACTOR_RANGE, cable_types
 
-LOW_VOLTAGE_V = 1000.0
+LOW_VOLTAGE_V = 1000.0  # the limit of low voltage in IEC 60038
 
 
 @dataclass(frozen=True)

@@ -56,3 +56,17 @@ def test_against_a_dense_null_space(seed, laws_differ):
             assert shared[k].T @ shared[k] == pytest.approx(left.T @ left, rel=1e-6, abs=1e-6)
         assert variances[k] == pytest.approx(np.square(own @ root).sum(axis=1), abs=1e-7)
         assert covariances[k] == pytest.approx(root @ root.T @ soft[:3].T, abs=1e-6)
+
+
+def test_renewed_factors_bring_their_slopes():
+    """A step with one snapshot's new factors and its old slopes is no least-squares step."""
+    rng, width = np.random.default_rng(0), 60
+    hard, soft = banded(rng, 20, width), np.vstack([banded(rng, 50, width), np.eye(width)])
+    newer = soft * rng.uniform(0.5, 2, soft.shape)
+    plan = Plan(sparse.csr_array(np.vstack([hard, soft])))
+    laws = NullSpace(plan, stack_of(plan, [hard]))
+    factors = Elimination(laws, stack_of(plan, [soft, soft]), quick=True)
+    factors.renew(np.array([1]), Elimination(laws, stack_of(plan, [newer]), quick=True))
+    b, basis = rng.normal(size=(2, len(soft), 1)), linalg.null_space(hard)
+    want = basis @ linalg.lstsq(newer @ basis, b[1])[0]
+    assert factors.step(factors.slopes, -b, np.zeros(1))[1] == pytest.approx(want, abs=1e-6)
