@@ -101,7 +101,7 @@ class Procedure:
         self._chosen, self._reference = chosen, reference
         self.correction = start = starting_correction(network, archive, kinds)
         self.is_metered = metered_connections(network, archive.channels) if start.phases else {}
-        self._moves = Counter[Connection]()
+        self._moves, self._moves_singly = Counter[Connection](), False
         self.unsettled_phases: set[Connection] = set()
         self.unsettled: Bools = np.zeros(len(start.values), bool)
         self._on_record, self._keeps_record = self.unsettled.copy(), False
@@ -236,8 +236,9 @@ class Procedure:
             {item for item, _ in correction.options if self.is_metered[item]} if is_still else set()
         )
         right = right_share(len(tested), len(tested.intersection(correction.moves)))
-        swings = max(self._moves.values(), default=0) > 1
-        choice = Choice(posterior.rest, correction.options, correction.phases, right, singly=swings)
+        choice = Choice(
+            posterior.rest, correction.options, correction.phases, right, singly=self._moves_singly
+        )
         target = posterior.within_bounds(posterior.mean(choice.taken), self._on_record)
         return Pass(fitting, sample, learned, equations, scale, posterior, right, choice, target)
 
@@ -289,6 +290,10 @@ class Procedure:
             target = np.where(self._on_record, target, (target + correction.values) / 2)
         phases = correction.phases | new.choice.phases
         self._moves.update(item for item in phases if phases[item] != correction.phases[item])
+        if not self._moves_singly and max(self._moves.values(), default=0) > 1:
+            # Phases that move together can push each other back and forth, through no fault of
+            # their own. From here on they move more carefully, and only those moves count.
+            self._moves, self._moves_singly = Counter(), True
         self.unsettled_phases = {item for item, n in self._moves.items() if n >= _MOST_MOVES}
         phases |= {item: item.phase for item in self.unsettled_phases}
         self.correction = replace(stepped(correction, target), phases=phases)

@@ -129,7 +129,7 @@ class _Rows:
         ):
             phase = self._correction.phases[item]
             if item in self._procedure.unsettled_phases:
-                judgement, evidence = replace(judgement, verdict=SUSPECT), _UNSETTLED
+                judgement, evidence = replace(judgement, verdict=UNKNOWN), _UNSETTLED
             elif phase != item.phase:
                 evidence = (
                     f"Its readings fit phase {phase}, not {item.phase}{self._effect(judgement)}."
@@ -167,7 +167,7 @@ class _Rows:
         for k, (item, judgement, row) in enumerate(judgements):
             evidence = self._parameter_evidence(item, judgement, row.estimated, row.sigma)
             if self._procedure.unsettled[k]:
-                judgement, evidence = Judgement(SUSPECT), _UNSETTLED
+                judgement, evidence = Judgement(UNKNOWN), _UNSETTLED
             sizes = {"recorded": row.recorded, "estimated": row.estimated, "sigma": row.sigma}
             yield _row(item.element, item.name, judgement, evidence, **sizes)
 

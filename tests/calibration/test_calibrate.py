@@ -119,9 +119,12 @@ def test_customers_with_no_meter_and_meters_with_no_q(wrong, quiet):
     is_load = table.element.str.startswith("load")
     table = table[~table.element.isin(gone) & ~(is_load & (table.quantity == "q"))]
     calibration = dsse.calibrate(wrong.network, table)
-    assert changed(calibration, "phase") == wrong.moved
     assert changed(calibration, "power_gain") == {}
     phases = calibration.corrections.query("parameter == 'phase'").set_index("element")
+    named = phases[phases.verdict.isin(["changed", "suspect"])]
+    assert named.estimated.to_dict() == wrong.moved
+    # Another customer with no meter could be the one that moved, so only such may stay in doubt.
+    assert set(named.index[~named.changed]) <= set(gone)
     stayed = phases.loc[[name for name in gone if name not in wrong.moved]]
     assert (stayed.probability < 0.9).all()
     assert (stayed.verdict == "unknown").all()

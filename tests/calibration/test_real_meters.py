@@ -1,7 +1,6 @@
 """A calibration does no harm with the habits of real meters, or with faults that it cannot name."""
 
 import re
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,6 +10,7 @@ import pytest
 import dsse_opt as dsse
 from tests import real_meters
 from tests.real_meters import Habits
+from tests.warned import with_warnings
 
 LEAST_COVERAGE = 0.88
 WITHOUT_WIRING = ["phases", "impedances", "taps", "switches", "meters"]
@@ -65,15 +65,6 @@ NOT_LOOKED_FOR = {
         faults=("edit line.s8 bus1=j23", "edit line.s12 bus1=j19", "edit line.s26 bus1=j11")
     ),
 }
-
-
-def with_warnings(function, *arguments, **options):
-    """Return what a function returns, and the messages of the package's warnings meanwhile."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", dsse.DsseWarning)
-        warnings.filterwarnings("ignore", r"\d+ of \d+ readings are critical")
-        result = function(*arguments, **options)
-    return result, [str(item.message) for item in caught if item.category is dsse.DsseWarning]
 
 
 class Day:

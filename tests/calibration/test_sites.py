@@ -5,7 +5,6 @@ meters, so a small lasting misfit could be explained by a large change of almost
 """
 
 import re
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +14,7 @@ import pytest
 
 import dsse_opt as dsse
 from tests import real_meters, spoiled
+from tests.warned import with_warnings
 
 INTAKE = "vsource.source"
 # Each building has its transformer's kVA, its usual kW, and its cable's length in metres.
@@ -78,14 +78,6 @@ def with_errors(exact, rng, lasting_share):
     errors = np.sqrt(lasting_share) * lasting
     errors += np.sqrt(1 - lasting_share) * rng.normal(size=len(exact))
     return exact.assign(value=exact.value + sigma * errors, sigma=sigma)
-
-
-def with_warnings(function, *arguments, **options):
-    """Return what a function returns, and the messages of the package's warnings meanwhile."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", dsse.DsseWarning)
-        result = function(*arguments, **options)
-    return result, [str(item.message) for item in caught if item.category is dsse.DsseWarning]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """On the bundled street, the calibration and the estimate name only the faults that it has."""
 
 import re
-import warnings
 from functools import cache, cached_property
 
 import numpy as np
@@ -10,18 +9,11 @@ import pytest
 
 import dsse_opt as dsse
 from tests import real_meters
+from tests.warned import with_warnings
 
 STUCK, JUMPED, LONG_SERVICE = "load.c17", "load.c41", "line.s33"
 JUMP_V = 6
 FAULTY_CHANNELS = {(STUCK, "vm"), (JUMPED, "vm")}
-
-
-def with_warnings(function, *arguments, **options):
-    """Return what a function returns, and the messages of the package's warnings meanwhile."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", dsse.DsseWarning)
-        result = function(*arguments, **options)
-    return result, [str(item.message) for item in caught if item.category is dsse.DsseWarning]
 
 
 def blamed(series):

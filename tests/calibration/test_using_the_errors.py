@@ -150,5 +150,5 @@ def test_a_part_that_never_settles_is_left_as_recorded_and_the_rest_is_kept(day,
     with pytest.warns(dsse.DsseWarning, match="did not settle, so they are left as recorded"):
         table = dsse.calibrate(network, readings, progress=False).corrections
     cable = table.query("parameter == 'impedance'").iloc[0]
-    assert (cable.estimated, cable.verdict) == (pytest.approx(1), "suspect")
+    assert (cable.estimated, cable.verdict) == (pytest.approx(1), "unknown")
     assert set(table.element[table.changed]) == {"load.h4", "load.h17"}
