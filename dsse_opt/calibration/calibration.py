@@ -25,7 +25,6 @@ from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import InputError, unknown_choice, warn
 from dsse_opt.estimation import stored
-from dsse_opt.estimation.posterior import draws_of
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.io.networks import read_batches
@@ -214,7 +213,7 @@ def _with_doubts(
     taps = [k for k in correction.taps if correction.parameters[k].element in moving]
     movements = np.zeros((len(correction.values), len(taps)))
     movements[taps, range(len(taps))] = [moving[correction.parameters[k].element] for k in taps]
-    draws = draws_of(np.hstack([last.posterior.root, movements]), np.sqrt(list(doubts.values())))
+    draws = last.posterior.draws(movements, np.sqrt(list(doubts.values())))
     parameters, lasting, options = np.split(draws, [count, len(correction.values)])
     return correction.with_meters(
         options=tuple(doubts),

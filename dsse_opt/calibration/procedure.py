@@ -26,7 +26,8 @@ from dsse_opt.diagnostics.error_levels import LearnedLevels, learn_levels
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import DsseError, SolveError
-from dsse_opt.estimation.fitting import Fitting, NormalEquations, Solved
+from dsse_opt.estimation.fitting import Fitting, Solved
+from dsse_opt.estimation.normal_equations import NormalEquations
 from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
@@ -230,8 +231,8 @@ class Procedure:
         )
         fitting = fitting.with_levels(learned.levels)
         equations = fitting.normal_equations(chosen, done=self._bar.update)
-        correction, scale = fitting.correction, _alike_over_time(equations) if is_still else 1.0
-        posterior = Posterior(equations.gram, correction, self.priors(), scale)
+        correction, scale = fitting.correction, equations.alike_over_time() if is_still else 1.0
+        posterior = Posterior(equations, correction, self.priors(), scale)
         tested = (
             {item for item, _ in correction.options if self.is_metered[item]} if is_still else set()
         )
@@ -296,7 +297,8 @@ class Procedure:
             self._moves, self._moves_singly = Counter(), True
         self.unsettled_phases = {item for item, n in self._moves.items() if n >= _MOST_MOVES}
         phases |= {item: item.phase for item in self.unsettled_phases}
-        self.correction = replace(stepped(correction, target), phases=phases)
+        values = np.where(self._on_record, 0, stepped(correction, target).values)
+        self.correction = replace(correction.with_values(values), phases=phases)
         known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2
         self._spare = max(1 - known.sum() / max(new.equations.freedom, 1), 1 / 2)
         self._learn_group_scales(target, known, new.learned)
@@ -361,7 +363,7 @@ class Procedure:
     def cautious(self, last: Pass) -> Pass:
         """The last pass, if every meter may use all of its class. Records are judged on this."""
         correction = last.fitting.correction
-        posterior = Posterior(last.equations.gram, correction, self.priors(1.0), last.scale)
+        posterior = Posterior(last.equations, correction, self.priors(1.0), last.scale)
         target = posterior.within_bounds(posterior.mean(last.choice.taken), self._on_record)
         return replace(last, posterior=posterior, target=target)
 
@@ -382,16 +384,3 @@ class Procedure:
         moving[len(self.correction.parameters) :] = False
         self.unsettled |= moving
         self._on_record |= moving
-
-
-def _alike_over_time(equations: NormalEquations) -> float:
-    """How much more the slopes differ between stretches of time than independent errors explain.
-
-    The readings count for that much less. It is the median over the columns, and at least one.
-    """
-    slopes, curvature = equations.slopes[:, :-1], equations.gram.diagonal()[:-1]
-    slopes = slopes[slopes.any(axis=1)][:, curvature > 0]
-    if len(slopes) < 2 or not slopes.size:
-        return 1.0
-    ratios = len(slopes) * slopes.var(axis=0, ddof=1) / curvature[curvature > 0]
-    return max(float(np.median(ratios)), 1.0)

@@ -29,5 +29,5 @@ class Trials:
             equations = Fitting(trial, self.archive, self.reference).normal_equations(self.sample)
         except DsseError:
             return np.inf, 1
-        rest = Posterior(equations.gram, trial, self.priors).rest
+        rest = Posterior(equations, trial, self.priors).rest
         return rest[-1, -1] * len(self.sample) / equations.snapshots, max(equations.freedom, 1)

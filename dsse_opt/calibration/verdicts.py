@@ -22,7 +22,7 @@ from scipy.special import expit, logit
 from dsse_opt.calibration import phases
 from dsse_opt.calibration.procedure import Pass
 from dsse_opt.calibration.unexplained import Unexplained
-from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_mean_square, critical_value
+from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_value
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.connections import Connection
@@ -69,7 +69,7 @@ class Judge:
         # What the readings alone say of each value, without its own prior.
         known = np.maximum(1 - (self.sigmas / posterior.priors) ** 2, np.finfo(float).eps)
         self.read_values, self.read_sigmas = self.values / known, self.sigmas / known**0.5
-        self._step = np.zeros(len(last.equations.gram))
+        self._step = np.zeros(last.equations.width)
         self._step[posterior.columns] = last.target - last.fitting.correction.values
         self._step[-1] = 1
 
@@ -192,22 +192,13 @@ class Judge:
                 told = told if is_voltage[told[1]] and size[told] > stated[told] else worst
                 near = np.square(effect).mean(axis=0)
                 yield _Trial(
-                    inflation=self._inflation(whole),
+                    inflation=last.equations.disagreement(whole, last.scale),
                     is_beyond_class=bool(size[worst] > CLASS_SIGMAS * stated[worst]),
                     is_in_both_halves=self._is_in_both_halves(whole),
                     fits_near=bool(near @ near >= critical_value() ** 2 * (near @ unexplained)),
                     effect=float(size[told] * seen.errors.base[told[1]]),
                     channel=int(told[1]),
                 )
-
-    def _inflation(self, change: Floats) -> float:
-        equations = self._last.equations
-        slopes = equations.slopes[equations.slopes.any(axis=1)] @ change
-        if len(slopes) < 2:
-            return 1.0
-        curvature = max(change @ equations.gram @ change * self._last.scale, 1e-300)
-        ratio = len(slopes) * slopes.var(ddof=1) / curvature
-        return float(ratio) if ratio > critical_mean_square(len(slopes) - 1) else 1.0
 
     def _is_in_both_halves(self, change: Floats) -> bool:
         """Whether each half fits worse without the finding. Each bears half of the priors' cost."""
@@ -216,7 +207,7 @@ class Judge:
             np.square(values / posterior.priors).sum()
             for values in (self.values, self.values + change[posterior.columns])
         )
-        costs = last.equations.halves @ change @ (2 * self._step + change) / last.scale
+        costs = last.equations.costs_by_half(self._step, change) / last.scale
         return bool((costs + (after - before) / 2 > 0).all())
 
 

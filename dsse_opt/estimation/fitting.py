@@ -18,6 +18,7 @@ import numpy as np
 from dsse_opt.diagnostics.linear import CRITICAL, Linearization, at_optimum
 from dsse_opt.diagnostics.significance import critical_value, robust_sigma
 from dsse_opt.errors import SolveError
+from dsse_opt.estimation.normal_equations import STRETCHES, NormalEquations
 from dsse_opt.formulations.shared_errors import system_for
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.formulations.starts import Starts
@@ -38,9 +39,6 @@ from dsse_opt.unknowns.identifiability import told_part, unseen_impedances
 _STACK_SNAPSHOTS, _STACK_ENTRIES = 48, 10_000_000  # snapshots times readings times columns
 _MOST_GROSS = 10  # errors in one snapshot, which is left out if it has more
 _PROBES = 16  # with which a meter's pull on its own choice of phase is measured
-# The snapshots are cut into this many stretches of time: two hours each, if there is one day.
-# Even and odd stretches make two halves, and each half has all hours of the day.
-STRETCHES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +53,13 @@ class Solved:
     gross: int
 
 
-@dataclass(eq=False)
-class NormalEquations:
-    """After a change d of the effects' columns, the chi-square is `[d, 1]ᵀ gram [d, 1]`."""
+@dataclass(frozen=True, eq=False)
+class MoreColumns:
+    """The effects of `count` hypotheses on the errors and on the laws, numbered from zero."""
 
-    halves: Floats  # the part of `gram` from each half of the snapshots
-    slopes: Floats  # the part of its last row from each stretch of time
-    freedom: int = 0
-    snapshots: int = 0
-    gross: int = 0  # readings that were left out
-
-    @cached_property
-    def gram(self) -> Floats:
-        return self.halves.sum(axis=0)
+    soft: Columns
+    hard: Columns
+    count: int
 
 
 class Fitting:
@@ -181,27 +173,10 @@ class Fitting:
         self, chosen: Ints, *, robust: bool = True, done: Callable[[int], object] = int
     ) -> NormalEquations:
         """`done` is told of every stack's length. Raises `SolveError` if no snapshot converges."""
-        width, is_series = self.effects.width + 1, len(self.archive.times) > 1
-        total = NormalEquations(np.zeros((2, width, width)), np.zeros((STRETCHES, width)))
-        taps = self.correction.taps if is_series else []
-        told = told_part(self.correction, self.seen) if taps else np.eye(0)
-        unseen = unseen_impedances(self.correction, self.seen) if is_series else []
-        for some in np.array_split(chosen, -(-len(chosen) // _STACK_SNAPSHOTS)):
-            solved = self.solved(some, robust=robust)
-            total.snapshots, total.gross = (
-                total.snapshots + len(solved.x),
-                total.gross + solved.gross,
-            )
-            total.freedom += int(self.freedom(solved).sum())
-            stretch = chosen.searchsorted(solved.positions) * STRETCHES // len(chosen)
-            if len(chosen) < STRETCHES:
-                stretch = chosen.searchsorted(solved.positions)
-            for part, rows in self._rows(solved):
-                rows[:, :, taps], rows[:, :, unseen] = rows[:, :, taps] @ told, 0
-                np.add.at(total.slopes, stretch[part], (rows[:, :, -1:].mT @ rows)[:, 0])
-                for half, gram in enumerate(total.halves):
-                    flat = rows[stretch[part] % 2 == half].reshape(-1, width)
-                    gram += flat.T @ flat
+        stacks = np.array_split(chosen, -(-len(chosen) // _STACK_SNAPSHOTS))
+        total = NormalEquations.empty(self.effects.width)
+        for some in stacks:
+            self._add(total, chosen, self.solved(some, robust=robust))
             done(len(some))
         if not total.snapshots:
             raise SolveError(
@@ -209,15 +184,41 @@ class Fitting:
             )
         return total
 
+    @one_thread
+    def normal_equations_with(self, solved: Solved, more: MoreColumns) -> NormalEquations:
+        """Of snapshots that are solved already, with more columns after the effects' own."""
+        total = NormalEquations.empty(self.effects.width + more.count)
+        self._add(total, solved.positions, solved, more)
+        return total
+
+    def _add(
+        self, total: NormalEquations, chosen: Ints, solved: Solved, more: MoreColumns | None = None
+    ) -> None:
+        """`chosen` are all the snapshots that `total` is to hold."""
+        is_series = len(self.archive.times) > 1
+        taps = self.correction.taps if is_series else []
+        told = told_part(self.correction, self.seen) if taps else np.eye(0)
+        unseen = unseen_impedances(self.correction, self.seen) if is_series else []
+        total.snapshots += len(solved.x)
+        total.gross += solved.gross
+        total.freedom += int(self.freedom(solved).sum())
+        stretch = chosen.searchsorted(solved.positions) * STRETCHES // max(len(chosen), STRETCHES)
+        for part, rows in self._rows(solved, more):
+            rows[:, :, taps], rows[:, :, unseen] = rows[:, :, taps] @ told, 0
+            total.add(rows, stretch[part])
+
     def freedom(self, solved: Solved) -> Ints:
         """Each snapshot's readings, less the unknowns that they determine."""
         return np.maximum((solved.now.weight > 0).sum(axis=1) - self.plain.null_space.free, 0)
 
-    def _rows(self, solved: Solved) -> Iterator[tuple[slice, Floats]]:
+    def _rows(self, solved: Solved, more: MoreColumns | None) -> Iterator[tuple[slice, Floats]]:
         """For a few snapshots at a time, the square root of their normal equations."""
         if not len(solved.x):
             return
         (soft, hard), width = self._columns(solved), self.effects.width
+        if more is not None:
+            soft, hard = soft.beside(more.soft, width), hard.beside(more.hard, width)
+            width += more.count
         every = np.arange(solved.residuals.shape[1])
         row, column = np.append(soft.row, every), np.append(soft.parameter, 0 * every + width)
         values = np.hstack([soft.values, solved.residuals])

@@ -10,7 +10,7 @@ import pandas as pd
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.estimation.fitting import Fitting
-from dsse_opt.estimation.posterior import MOST_COLUMNS, Posterior, draws_of, stepped
+from dsse_opt.estimation.posterior import MOST_COLUMNS, Posterior, stepped
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import MeterErrors
@@ -48,12 +48,12 @@ def fitted(
     for _ in range(_MOST_PASSES):
         fitting = Fitting(correction, archive, reference)
         equations = fitting.normal_equations(np.arange(len(archive.times)), robust=False)
-        posterior = Posterior(equations.gram, correction, priors)
+        posterior = Posterior(equations, correction, priors)
         target = posterior.within_bounds(posterior.mean())
         if is_optimum or (np.abs(target - correction.values) <= _SETTLED * posterior.sigmas).all():
             table = parameter_table(correction, posterior.sigmas[:count])
             is_changed = np.abs(correction.logs) > critical_value(count) * posterior.sigmas[:count]
-            correction = replace(correction, draws=draws_of(posterior.root))
+            correction = replace(correction, draws=posterior.draws(np.zeros((len(priors), 0))))
             return correction, table.assign(changed=is_changed)
         correction = stepped(correction, target)
     raise SolveError(f"the unknowns did not settle in {_MOST_PASSES} passes", "iteration_limit")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from dsse_opt.estimation.normal_equations import NormalEquations
 from dsse_opt.network.arrays import Bools, Floats
 from dsse_opt.unknowns.correction import Correction
 
@@ -18,17 +19,19 @@ _DRAWS = 64  # that stand for a covariance in an estimate, whose sigmas are then
 class Posterior:
     """Minimises `chi-square / scale + Σ ((value + change) / prior)²` over the continuous values.
 
-    The options of phase stay free: `rest` is that minimum as a quadratic in them and, last, in one.
+    All other columns stay free, and are called options: those of phase, and any that were added.
+    `rest` is that minimum as a quadratic in the options and, last, in one.
     The covariance of the values is `root rootᵀ`.
     """
 
     def __init__(
-        self, gram: Floats, correction: Correction, priors: Floats, scale: float = 1.0
+        self, equations: NormalEquations, correction: Correction, priors: Floats, scale: float = 1.0
     ) -> None:
         self._correction, self.priors, values = correction, priors, correction.values
-        first = len(correction.parameters)
-        options = np.append(np.arange(first, first + len(correction.options)), len(gram) - 1)
-        self.columns = continuous = np.setdiff1d(np.arange(len(gram)), options)
+        gram, first = equations.gram, len(correction.parameters)
+        lasting = first + len(correction.options) + np.arange(len(correction.lasting))
+        self.columns = continuous = np.append(np.arange(first), lasting)
+        options = np.setdiff1d(np.arange(len(gram)), continuous)
         inner = gram[np.ix_(continuous, continuous)] * np.outer(priors, priors / scale)
         inner[np.diag_indices_from(inner)] += 1
         cross = gram[np.ix_(continuous, options)] * priors[:, None] / scale
@@ -43,8 +46,20 @@ class Posterior:
 
     def mean(self, taken: Floats | None = None) -> Floats:
         """The values at the minimum, with these options taken and with no bounds."""
-        taken = np.zeros(len(self._correction.options)) if taken is None else taken
+        taken = np.zeros(len(self.rest) - 1) if taken is None else taken
         return self._correction.values + self.follows @ np.append(taken, 1)
+
+    def with_values_following(self, options: Floats) -> Floats:
+        """A vector over all the equations' columns, from one over those of `rest`."""
+        change = np.zeros(len(self.columns) + len(options))
+        change[np.setdiff1d(np.arange(len(change)), self.columns)] = options
+        change[self.columns] = self.follows @ options
+        return change
+
+    def draws(self, added: Floats, more: Sequence[float] | Floats = ()) -> Floats:
+        """Columns with the values' covariance plus `added addedᵀ`, and then independent rows with
+        the sigmas `more`."""
+        return _draws_of(np.hstack([self.root, added]), more)
 
     def given(self, mean: Floats, held: Bools, at: Floats) -> Floats:
         """The minimum with some of the values held, from the `mean` with none held."""
@@ -75,7 +90,7 @@ def stepped(correction: Correction, values: Floats) -> Correction:
     return correction.with_values(np.append(logs, values[len(logs) :]))
 
 
-def draws_of(root: Floats, more: Sequence[float] | Floats = ()) -> Floats:
+def _draws_of(root: Floats, more: Sequence[float] | Floats) -> Floats:
     """A few columns with the covariance `root rootᵀ`, and then independent rows with these sigmas.
 
     With more rows than draws they are a fixed sample.

@@ -50,6 +50,9 @@ MOVING_TAP = (
     "moving tap"  # followed by the transformer's name; the variance of the log of its ratio
 )
 
+# How the names of the loads begin that a calibration adds. Their powers keep their stated sigmas.
+UNRECORDED_LOAD = "load.unrecorded_connection_"
+
 Levels = Mapping[str, float]
 
 
@@ -169,7 +172,7 @@ class MeterErrors:
 class ReadingErrors:
     """`MeterErrors`, laid over some located channels. Arrays are snapshots by those, in per unit.
 
-    A channel's kind is its role (`customer`, `network` or `pseudo`) and its quantity.
+    A channel's kind is its role (`customer`, `network`, `pseudo` or `unrecorded`) and its quantity.
     """
 
     def __init__(
@@ -186,7 +189,9 @@ class ReadingErrors:
         items = [grid.elements.get(name.element) for name in names]
         roles = np.array(
             [
-                "pseudo"
+                "unrecorded"
+                if name.is_pseudo and name.element.startswith(UNRECORDED_LOAD)
+                else "pseudo"
                 if name.is_pseudo
                 else "customer"
                 if isinstance(item, Injection) or name.element in served

@@ -33,6 +33,11 @@ class Columns:
             count, height, -1
         )
 
+    def beside(self, other: Columns, first: int) -> Columns:
+        """With the columns of `other` too, whose parameters are counted from `first`."""
+        row, values = np.append(self.row, other.row), np.hstack([self.values, other.values])
+        return Columns(row, np.append(self.parameter, first + other.parameter), values)
+
     def by_front(self, dealt: Dealt) -> list[tuple[Vector, Vector, Vector]]:
         """Each front's entries, with their rows counted within it."""
         place = np.argsort(dealt.order)[self.row]
