@@ -1,7 +1,8 @@
 """How far the verdicts and the sigmas of `calibrate` can be trusted, with meters like real ones.
 
-OpenDSS runs the first feeder of each ENWL network for a winter's day. The meters report every half
-hour. Their errors mostly last, and they read the voltage over the last ten minutes, in whole volts.
+OpenDSS runs a winter's day on each ENWL network's first feeder that has only single-phase loads.
+The meters report every half hour. Their errors mostly last, and they read the voltage over the last
+ten minutes, in whole volts.
 Each feeder is calibrated with right records, and then with 10% of its phases wrong, its cable types
 off by 20% and its services by 40%.
 
@@ -145,6 +146,11 @@ def house_count(master):
     return (master.parent / "Loads.dss").read_text().lower().count("new load.")
 
 
+def has_only_houses(master):
+    """The simulated meters are all of one phase."""
+    return "phases=3" not in (master.parent / "Loads.dss").read_text().lower()
+
+
 def percent(part, whole=1):
     return f"{100 * part / whole:.1f}" if whole else ""
 
@@ -202,7 +208,8 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=1)
     options, sys.argv[1:] = parser.parse_known_args()
     data = data_folder(__doc__).resolve()
-    masters = sorted(data.glob("enwl/networks/*/Feeder_1/Master.dss"))
+    networks = sorted(data.glob("enwl/networks/network_*"))
+    masters = [next(filter(has_only_houses, sorted(n.glob("*/Master.dss")))) for n in networks]
     masters = sorted(masters, key=house_count)[: options.feeders]
     with ProcessPoolExecutor(options.jobs) as pool:
         spread = pool.map if options.jobs > 1 else map
