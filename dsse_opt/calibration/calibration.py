@@ -101,7 +101,7 @@ def calibrate(
     """Find what is wrong in a network's records, from the readings of a day or more.
 
     readings   a table or a file, several of them, or a power-grid-model batch
-    only       some of `phases`, `impedances`, `taps`, `switches` and `meters`
+    only       some of `phases`, `impedances`, `taps`, `switches`, `meters` and `wiring`
     pseudo     for the customers with no meter, if not what the metered ones suggest
     reference  as for an `Estimator`
 
@@ -201,12 +201,11 @@ def _with_doubts(
     """With what is still in doubt, for the sigmas of later estimates."""
     correction, count = procedure.correction, len(procedure.correction.parameters)
     assert correction.errors is not None
-    dead, moving = correction.network.dead_buses, _moving_taps(last.learned.levels)
+    moving = _moving_taps(last.learned.levels)
     doubts = {
         (item, phase): chance
-        for item, present in correction.phases.items()
-        for phase in item.options
-        if phase != present and item.bus not in dead
+        for item in correction.phases
+        for phase in correction.other_phases(item)
         if (chance := chances.get((item, phase), phases.prior(item, phase, last.right_share)))
         > FALSE_ALARM**2
     }

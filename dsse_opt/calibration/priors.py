@@ -39,7 +39,7 @@ from dsse_opt.unknowns.transformer_cores import TransformerCores
 from dsse_opt.unknowns.transformer_impedances import TransformerImpedances
 from dsse_opt.unknowns.zero_sequence import ZeroSequence
 
-KINDS = ("phases", "impedances", "taps", "switches", "meters")
+KINDS = ("phases", "impedances", "taps", "switches", "meters", "wiring")
 _BLOCKS: dict[str, list[Unknowns]] = {
     "impedances": [
         Impedances(),

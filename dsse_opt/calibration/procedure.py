@@ -22,6 +22,7 @@ from dsse_opt.calibration.priors import metered_connections, starting_correction
 from dsse_opt.calibration.switches import Switches
 from dsse_opt.calibration.trials import Trials
 from dsse_opt.calibration.unmetered_phases import exchanged
+from dsse_opt.calibration.wiring.rewiring import STOCK_KINDS, Rewiring
 from dsse_opt.diagnostics.error_levels import LearnedLevels, learn_levels
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_value
@@ -37,12 +38,14 @@ from dsse_opt.measurements.meter_errors import (
     ENERGY_TIMING,
     UNCOUNTED_EXPORT,
     ChannelName,
+    MeterErrors,
 )
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN
+from dsse_opt.unknowns.wiring import Edit, unrecorded_readings
 
 # These bound the work. A calibration usually settles in five to ten passes. What still moves after
 # `_PATIENCE` is left as recorded, and so is a phase that has changed `_MOST_MOVES` times.
@@ -98,7 +101,8 @@ class Procedure:
         *,
         progress: bool,
     ) -> None:
-        self._as_read = self.archive = archive
+        # As given; with the wiring's own pseudo-measurements; and without the faulty readings.
+        self._given = self._as_read = self.archive = archive
         self._chosen, self._reference = chosen, reference
         self.correction = start = starting_correction(network, archive, kinds)
         self.is_metered = metered_connections(network, archive.channels) if start.phases else {}
@@ -114,17 +118,22 @@ class Procedure:
         self.faults, self.passes, self.is_settled = MeterFaults(), 0, False
         self.switches = Switches(network, archive, self._spread(_SWITCH_SNAPSHOTS))
         self._tries_switches = "switches" in kinds
+        self._switches_seen: list[object] = [(start.phases, start.wiring)]
         self.switch_chances: dict[str, float] = {}
         self.exchange_chances: dict[Connection, float] = {}
         self._spare, self._dismissed = 1.0, set[ChannelName]()
+        self.rewiring = Rewiring(STOCK_KINDS if "wiring" in kinds else (), reference)
         self._bar = tqdm(
             unit="snapshot", delay=2, mininterval=1, file=sys.stderr, disable=not progress
         )
 
     def close(self) -> None:
         self._bar.close()
-        if self.archive is not self._as_read:
-            self.archive.close()
+        self._close_archives()
+
+    def _close_archives(self) -> None:
+        for archive in {self.archive, self._as_read} - {self._given}:
+            archive.close()
 
     def _spread(self, most: int) -> Ints:
         return self._chosen[Clock(self.archive.times[self._chosen]).sample(most)]
@@ -143,6 +152,8 @@ class Procedure:
         values = last.posterior.within_bounds(last.target, self._on_record)
         phases = {item: item.phase for item in self.correction.phases}
         self.correction = replace(self.correction.with_values(values), phases=phases, switches={})
+        if self.correction.wiring:
+            self._rewire(())
         return self._settle(self._chosen)
 
     def _chosen_switches(self, correction: Correction) -> dict[str, bool]:
@@ -161,8 +172,15 @@ class Procedure:
         return phases
 
     def _settle(self, chosen: Ints) -> Pass:
+        """The passes start anew whenever the wiring changes."""
+        while (last := self._passes(chosen)) is None:
+            pass
+        return last
+
+    def _passes(self, chosen: Ints) -> Pass | None:
+        """The last pass, or nothing if the wiring has changed."""
         last: Pass | None = None
-        self.is_settled, calm_passes = False, 0
+        self.is_settled, calm_passes, wiring_seen = False, 0, None
         for number in range(1, _MOST_PASSES + 1):
             self.passes += 1
             self._bar.total, self._bar.desc = self._bar.n + len(chosen), f"pass {self.passes}"
@@ -176,10 +194,17 @@ class Procedure:
                     raise
                 self._step_back(last)
                 continue
+            if self.passes == 1 and self._finds_wiring(new, is_first=True):
+                return None
             self._step(new, last)
             last, moving = new, np.abs(new.moved)
             is_same = meters == (self.faults.verdicts, len(self._dismissed))
-            if new.choice.taken.any() or not (is_searched and is_same):
+            is_quiet = is_searched and is_same and not new.choice.taken.any()
+            if wiring_seen is None and (is_quiet or number >= _LAST_SEARCH):
+                wiring_seen = self._choices()
+                if self._switches_change() or self._finds_wiring(new):
+                    return None
+            if not is_quiet:
                 continue
             if moving.max(initial=0) > critical_value(len(moving)) or self._drop_levels(new):
                 if number >= _PATIENCE:
@@ -194,12 +219,63 @@ class Procedure:
             if max(moving.max(initial=0), new.learned.moved) < calm_passes:
                 switches, phases = self._chosen_switches(self.correction), self._exchanged()
                 if (switches, phases) == (self.correction.switches, self.correction.phases):
+                    if wiring_seen != self._choices() and self._finds_wiring(new):
+                        return None
                     self.is_settled = True
                     return new
                 self.correction = replace(self.correction, switches=switches, phases=phases)
         assert last is not None
         self.correction = last.fitting.correction
         return last
+
+    def _switches_change(self) -> bool:
+        """The switches were chosen while the phases and the wiring were still as on record. They
+        are chosen again from the recorded impedances, which have not followed the first choice."""
+        correction = self.correction
+        if (seen := (correction.phases, correction.wiring)) in self._switches_seen:
+            return False
+        self._switches_seen.append(seen)
+        anew = replace(correction, logs=0 * correction.logs)
+        if (switches := self._chosen_switches(anew)) == correction.switches:
+            return False
+        self.correction = replace(anew, switches=switches)
+        self._rewire(correction.wiring)
+        return True
+
+    def _choices(self) -> object:
+        """All that is discrete, apart from the wiring."""
+        return self.correction.phases, self.correction.switches, self.faults.verdicts
+
+    def _finds_wiring(self, new: Pass, *, is_first: bool = False) -> bool:
+        """Search for faults of wiring, and say whether the wiring has changed."""
+        if self._keeps_record:
+            return False
+        correction = new.fitting.correction if is_first else self.correction
+        clock = Clock(self.archive.times[self._chosen])
+        sample = self._chosen[sampled_snapshots(clock, correction.record)]
+        edits = self.rewiring.edits(
+            correction, self._as_read, sample, self.priors(1.0), new.scale, is_first=is_first
+        )
+        if edits == correction.wiring:
+            return False
+        self._rewire(edits)
+        return True
+
+    def _rewire(self, edits: tuple[Edit, ...]) -> None:
+        """What was blamed on the meters, or given up on, may have had this cause."""
+        correction = MeterFaults().applied(self.correction, self.faults)
+        correction = correction.with_lasting([e.group != STEADY_POWER for e in correction.lasting])
+        self.correction = correction = replace(correction, wiring=edits)
+        self.faults, self._dismissed = MeterFaults(), set()
+        self._moves, self._moves_singly, self.unsettled_phases = Counter(), False, set()
+        self.unsettled = np.zeros(len(correction.values), bool)
+        self._on_record = self._on_record[: len(self.unsettled)] & self._keeps_record
+        self._close_archives()
+        self._as_read, pseudo = self._given, unrecorded_readings(edits)
+        if len(pseudo) or correction.foreign_readings:
+            foreign = MeterErrors(faults=correction.foreign_readings)
+            self._as_read = self._given.without_faults(foreign, pseudo)
+        self.archive = self._as_read
 
     def _step_back(self, last: Pass) -> None:
         """The last step went where nothing can be solved. Half of it may do."""
@@ -263,14 +339,12 @@ class Procedure:
     def _options(self, correction: Correction) -> Iterator[Option]:
         """A customer with no meter can stand in for any other on its phase. So its move shows only
         if it is to a phase that has no such customer, or back to its record."""
-        dead, phases = correction.network.dead_buses, correction.phases
+        phases = correction.phases
         unmetered = {phases[item] for item, is_read in self.is_metered.items() if not is_read}
         for item, is_read in () if self._keeps_record else self.is_metered.items():
-            if item.bus not in dead and item not in self.unsettled_phases:
-                for phase in item.options:
-                    is_seen = is_read or phase not in unmetered or phases[item] != item.phase
-                    if phase != phases[item] and is_seen:
-                        yield item, phase
+            for phase in () if item in self.unsettled_phases else correction.other_phases(item):
+                if is_read or phase not in unmetered or phases[item] != item.phase:
+                    yield item, phase
 
     def priors(self, least_scale: float = 0.0) -> Floats:
         """The sigmas of the continuous values."""

@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator
 
 from dsse_opt.errors import InputError
 from dsse_opt.network.arrays import Floats
-from dsse_opt.network.elements import Branch, Terminal
+from dsse_opt.network.elements import Branch, Injection, Terminal
+from dsse_opt.network.network import Network
 from dsse_opt.unknowns.base import REACTANCE, ZERO_SEQUENCE
 from dsse_opt.unknowns.branch_laws import changes_of
 from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.wiring import Joint
 
 _HEAD = """! Corrections from dsse-opt calibrate. Redirect this file after the model's master file.
 ! The controls settle first, as they did when the model was read, and are then held.
@@ -34,11 +36,16 @@ def script(correction: Correction) -> str:
     """The meters' gains are no part of a network, and are left out."""
     record, lines = correction.record.grid.elements, [_HEAD]
     changes = changes_of(correction.parameters, correction.logs)
+    jointed = {edit.line for edit in correction.wiring if isinstance(edit, Joint)}
     for name, element in correction.network.grid.elements.items():
+        if name not in record:
+            assert isinstance(element, Injection)
+            lines.append(_new_load(element, correction.network))
+            continue
         old, target = record[name], _quoted(name)
         edits = list(_places(name, old.terminals, element.terminals))
         if isinstance(element, Branch) and isinstance(old, Branch):
-            if name in changes[ZERO_SEQUENCE] or name in changes[REACTANCE]:
+            if name in changes[ZERO_SEQUENCE] or name in changes[REACTANCE] or name in jointed:
                 edits += _line_matrices(element, correction.record.grid.frequency_hz)
             elif element.nameplate:
                 edits += _transformer_edits(old, element)
@@ -51,6 +58,19 @@ def script(correction: Correction) -> str:
                 [f"close {target} {side}" for side in (1, 2)] if closes else [f"open {target} 1"]
             )
     return "\n".join([*lines, "solve", ""])
+
+
+def _new_load(load: Injection, network: Network) -> str:
+    """At its mean power, whatever the voltage."""
+    assembly, (power_va,), end = network.grid.assembly, load.power_va, load.terminal
+    bus = assembly.bus_index[end.bus]
+    nodes = assembly.nodes_of(bus)
+    first, second = (assembly.no_load[nodes[node]] if node else 0 for node in end.nodes)
+    kv = abs(first - second) * assembly.bus_base_v[bus] / 1e3
+    return (
+        f"new {load.name} phases=1 bus1={_place(end)} kv={kv:.6g} kw={power_va.real / 1e3:.9g} "
+        f"kvar={power_va.imag / 1e3:.9g} model=1 vminpu=0.5 vmaxpu=2"
+    )
 
 
 def _line_matrices(line: Branch, frequency_hz: float | None) -> Iterator[str]:
@@ -119,9 +139,13 @@ def _numbers(values: Iterable[float]) -> str:
 def _places(name: str, old: tuple[Terminal, ...], new: tuple[Terminal, ...]) -> Iterator[str]:
     for side, (before, terminal) in enumerate(zip(old, new, strict=True), 1):
         if terminal != before:
-            place = _quoted(".".join(map(str, (terminal.bus, *terminal.nodes))))
+            place = _place(terminal)
             has_windings = name.startswith(("transformer.", "autotrans."))
             yield f"wdg={side} bus={place}" if has_windings else f"bus{side}={place}"
+
+
+def _place(terminal: Terminal) -> str:
+    return _quoted(".".join(map(str, (terminal.bus, *terminal.nodes))))
 
 
 def _quoted(text: str) -> str:

@@ -22,7 +22,11 @@ from dsse_opt.measurements.meter_errors import (
 )
 
 PLURALS = {
+    "joint": "joints",
+    "unrecorded_load": "loads with no record",
     "closed": "switches",
+    "bus": "places",
+    "rotation": "rotations",
     "power_gain": "power meters",
     "tap": "taps",
     "voltage_gain": "voltage meters",

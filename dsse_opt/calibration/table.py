@@ -59,6 +59,7 @@ def corrections_table(
 ) -> pd.DataFrame:
     rows = _Rows(procedure, last, unexplained)
     found = [*rows.phases(), *(rows.switches() if "switches" in kinds else ()), *rows.parameters()]
+    found += rows.wiring()
     table = pd.DataFrame([*found, *(rows.meters() if "meters" in kinds else ())], columns=COLUMNS)
     if not procedure.is_settled:
         table["verdict"] = table["verdict"].replace({CHANGED: SUSPECT, RIGHT: UNKNOWN})
@@ -72,7 +73,7 @@ def corrections_table(
     ).assign(
         changed=table["verdict"] == CHANGED,
         meter=["+".join(serials.get(element, ())) for element in table["element"]],
-        to="",
+        to=table["to"].fillna("").astype(str),
     )
 
 
@@ -87,6 +88,7 @@ def as_recorded(table: pd.DataFrame, refitted: pd.DataFrame) -> pd.DataFrame:
     kept = " The record is kept, as the calibration predicts the voltages no better."
     network = network.assign(
         estimated=network["recorded"],
+        to="",
         probability=network["probability"].mask(differs, 1 - network["probability"]),
         changed=False,
         verdict=network["verdict"].mask(is_found, SUSPECT),
@@ -113,6 +115,7 @@ class _Rows:
         self._correction, self._seen = last.fitting.correction, last.fitting.seen
         assert self._seen.errors is not None
         self._errors, self._has_missing_powers = self._seen.errors, unexplained.has_powers
+        self._unexplained = unexplained
 
     def _effect(self, judgement: Judgement) -> str:
         """How far the record is from the readings, and the rule that the finding fails."""
@@ -154,6 +157,25 @@ class _Rows:
             }.get(verdict, f"The readings fit only with it {state}.")
             judgement = Judgement(verdict, chance)
             yield _row(name, "closed", judgement, evidence, recorded=closed, estimated=found)
+
+    def wiring(self) -> Iterator[Row]:
+        """Only the findings have rows, as every bus and every conductor was a candidate."""
+        rewiring, weight = self._procedure.rewiring, self._last.sample.now.weight
+        unexplained = (self._unexplained.variances * weight**2).mean(axis=0)
+        for finding, told in rewiring.described():
+            near = np.array([finding.moves.get(name, 0.0) for name in self._errors.names])
+            fits_near = near @ near >= critical_value() ** 2 * (near @ unexplained)
+            rules = {
+                verdicts.UNSURE: rewiring.is_settled and finding.probability > 1 - FALSE_ALARM,
+                verdicts.ONE_HALF: finding.is_in_both_halves,
+                verdicts.MISFIT_NEAR: fits_near,
+            }
+            failed = next((rule for rule, holds in rules.items() if not holds), "")
+            verdict = SUSPECT if failed or told.is_in_doubt else CHANGED
+            evidence = f"{told.evidence}{'' if told.is_in_doubt else _BUT[failed]}."
+            sizes = {"recorded": told.recorded, "estimated": told.estimated, "sigma": told.sigma}
+            judgement = Judgement(verdict, finding.probability)
+            yield _row(told.element, told.parameter, judgement, evidence, **sizes) | {"to": told.to}
 
     def parameters(self) -> Iterator[Row]:
         judge, parameters = self._judge, self._correction.parameters

@@ -95,7 +95,7 @@ def _estimate(command: argparse.ArgumentParser) -> None:
 
 def _calibrate(command: argparse.ArgumentParser) -> None:
     _inputs(command, "+")
-    kinds = ["phases", "impedances", "taps", "switches", "meters"]
+    kinds = ["phases", "impedances", "taps", "switches", "meters", "wiring"]
     text = f"look only at these of {', '.join(kinds)}"
     command.add_argument(
         "--only", nargs="+", type=str.lower, choices=kinds, metavar="KIND", help=text

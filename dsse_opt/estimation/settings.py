@@ -26,6 +26,7 @@ from dsse_opt.results.estimates import About
 from dsse_opt.solvers import dispatch
 from dsse_opt.unknowns.base import Unknowns
 from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.wiring import unrecorded_readings
 
 Readings: TypeAlias = "pd.DataFrame | str | os.PathLike[str] | None"
 
@@ -123,7 +124,8 @@ class Settings:
         about = replace(about, parameters=parameters, meters=correction.meters)
         limits = Limits(self.limits.constraints, locator)
         own = replace(self, locator=locator, limits=limits, about=about)
-        return replace(own, unknowns=[], correction=correction)
+        pseudo = self.pseudo and self.pseudo.with_rows(unrecorded_readings(correction.wiring))
+        return replace(own, pseudo=pseudo, unknowns=[], correction=correction)
 
     @property
     def network(self) -> Network:

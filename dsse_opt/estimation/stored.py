@@ -21,6 +21,7 @@ from dsse_opt.network.network import Network
 from dsse_opt.unknowns.base import Parameter
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import OFFSET, LastingError
+from dsse_opt.unknowns.wiring import EDITS
 
 FORMAT_VERSION = 2
 FILE = "calibration.json"
@@ -67,6 +68,7 @@ def as_json(correction: Correction) -> dict[str, Any]:
         "logs": correction.logs.tolist(),
         "connections": [[asdict(item), phase] for item, phase in correction.phases.items()],
         "switches": correction.switches,
+        "wiring": [[type(edit).__name__, asdict(edit)] for edit in correction.wiring],
         "lasting": [asdict(error) for error in correction.lasting],
         "lasting_sizes": correction.lasting_sizes.tolist(),
         "errors": correction.errors and _errors_as_json(correction.errors),
@@ -120,6 +122,7 @@ def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
         "lasting": [{"kind": OFFSET, "channels": [name], "sigma": 0.0} for name in names],
         "lasting_sizes": [-level for *_, level in stored["levels"]],
         "errors": None,
+        "wiring": [],
         "draws": stored["draws"] + [[0.0] * width] * len(names),
     }
 
@@ -154,6 +157,7 @@ def read_correction(source: str | os.PathLike[str], network: Network) -> Correct
             stored["errors"] and _errors_of(stored["errors"]),
             options,
             np.array(stored["draws"] or np.zeros((0, 0)), float),
+            tuple(EDITS[kind](**_frozen(fields)) for kind, fields in stored["wiring"]),
         )
         if len(correction.draws) != len(correction.values) + len(options) or not np.isfinite(
             correction.draws.sum() + correction.values.sum()

@@ -44,9 +44,10 @@ class Archive:
             positions = np.arange(first, first := first + len(block))
             self.runs.add(range(len(self.channels)), block.value, positions)
 
-    def without_faults(self, errors: MeterErrors) -> Archive:
-        """A new archive, in which pseudo-measurements stand in for the faulty readings."""
-        return Archive(map(errors.without_faults, self._blocks()), self._stand_ins.anew())
+    def without_faults(self, errors: MeterErrors, pseudo: pd.DataFrame | None = None) -> Archive:
+        """A new archive, in which pseudo-measurements stand in for the faulty readings. `pseudo`
+        has more of them, for loads that the record lacks."""
+        return Archive(map(errors.without_faults, self._blocks()), self._stand_ins.anew(pseudo))
 
     def _blocks(self) -> Iterator[Block]:
         file, channels = self._given, self._given_channels

@@ -16,7 +16,13 @@ from dsse_opt.errors import InputError, MeasurementError
 from dsse_opt.measurements import quantities
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.block import Block
-from dsse_opt.measurements.meter_errors import Levels, MeterErrors, ReadingErrors, channel_names
+from dsse_opt.measurements.meter_errors import (
+    UNRECORDED_LOAD,
+    Levels,
+    MeterErrors,
+    ReadingErrors,
+    channel_names,
+)
 from dsse_opt.measurements.probes import DeadBusError, Locator, Probe
 from dsse_opt.network.arrays import Bools, Floats, Ints, Terms
 from dsse_opt.network.network import Network
@@ -163,6 +169,9 @@ def observe(
     value = np.where(np.isinf(table["sigma"].to_numpy()), np.nan, table["value"].to_numpy())
     rows, probes, units, dead = [], [], [], []
     for position, (element, quantity, phase, side, unit, pseudo) in enumerate(cells):
+        is_added = pseudo is True and element.startswith(UNRECORDED_LOAD)
+        if is_added and element not in locator.network.grid.elements:
+            continue  # the record is being compared with the calibration that added this load
         try:
             side, element = (side and tables.parse_side(side)) or None, element.lower()
             phase = changes.phase(locator, element, phase, side) if changes else phase

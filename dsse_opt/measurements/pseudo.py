@@ -89,6 +89,13 @@ class Priors:
     profile: Callable[[pd.Index | None], tuple[Floats, Floats]] | None = None
     read_by_bus: dict[str, str] = field(default_factory=dict)
 
+    def with_rows(self, rows: pd.DataFrame) -> Priors:
+        """With more pseudo-measurements, which are the same at all times."""
+        if rows.empty:
+            return self
+        table = pd.concat([self.table, rows], ignore_index=True)
+        return replace(self, table=table, learn=np.pad(self.learn, (0, len(rows))))
+
     def numbers(self, block: Block) -> Floats:
         """Values and sigmas, each snapshots by rows."""
         found = np.tile(self.table[["value", "sigma"]].to_numpy().T[:, None], (1, len(block), 1))
@@ -99,7 +106,10 @@ class Priors:
             )
             found = np.where(self.learn & ~np.isnan(timely[0]), timely, found)
         if self.profile is not None:
-            found = np.where(np.isnan(timely := np.array(self.profile(block.times))), found, timely)
+            timely = np.array(self.profile(block.times))
+            added = (0, 0), (0, 0), (0, len(self.table) - timely.shape[2])
+            timely = np.pad(timely, added, constant_values=np.nan)
+            found = np.where(np.isnan(timely), found, timely)
         # Where the total is read, only its split among the phases is in doubt.
         split = share, np.hypot(2 * self.relative * share, 0.2 * found[1])
         return np.where(np.isnan(share), found, split)
@@ -115,9 +125,10 @@ class StandIns:
         self._priors = priors
         self._last: tuple[pd.DataFrame, Bools, pd.DataFrame] | None = None  # given, used, joined
 
-    def anew(self) -> StandIns:
-        """With the same priors, for another series."""
-        return StandIns(self._priors)
+    def anew(self, rows: pd.DataFrame | None = None) -> StandIns:
+        """For another series: with the same priors, and with these rows too."""
+        priors = self._priors
+        return StandIns(priors if priors is None or rows is None else priors.with_rows(rows))
 
     def added(self, block: Block) -> Block:
         if self._priors is None or "pseudo" in (given := block.channels):

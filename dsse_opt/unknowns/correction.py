@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from dsse_opt.measurements.meter_errors import MeterErrors
+from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, MeterErrors
 from dsse_opt.measurements.observations import MeterChanges
+from dsse_opt.measurements.probes import Locator
 from dsse_opt.network import multiport
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.connections import Connection, rephased
@@ -18,6 +21,14 @@ from dsse_opt.network.network import Network, edited
 from dsse_opt.unknowns.base import Parameter
 from dsse_opt.unknowns.branch_laws import changed_branches
 from dsse_opt.unknowns.lasting_errors import LastingError, with_sizes
+from dsse_opt.unknowns.wiring import (
+    Edit,
+    ForeignMeter,
+    Reconnection,
+    Rotation,
+    reconnected,
+    with_joints,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +50,7 @@ class Correction:
     errors: MeterErrors | None = None
     options: tuple[tuple[Connection, int], ...] = ()  # phases that a connection may be on instead
     draws: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    wiring: tuple[Edit, ...] = ()
 
     @cached_property
     def moves(self) -> dict[Connection, int]:
@@ -59,6 +71,16 @@ class Correction:
     @cached_property
     def network(self) -> Network:
         """On the record's own power base, so that per-unit states carry over."""
+        return with_joints(self.without_joints, self.wiring)
+
+    @cached_property
+    def without_joints(self) -> Network:
+        """The network whose impedances the parameters multiply."""
+        return reconnected(self.unwired, self.wiring)
+
+    @cached_property
+    def unwired(self) -> Network:
+        """The network without the edits of its `wiring`."""
         branches = []
         for branch in self.record.grid.branches:
             if branch.name in self.switches and branch.closed_law:
@@ -78,12 +100,47 @@ class Correction:
         index = self.record.grid.assembly.bus_index
         moves: dict[tuple[str, int, int], int] = {}
         for item, phase in self.moves.items():
-            buses = [index[bus] for bus in (item.bus, *item.lateral)]
+            buses = [index[bus] for bus in (self.bus_of(item), *item.lateral)]
             moves |= {(name, bus, item.phase): phase for name in item.members for bus in buses}
+        for edit in (edit for edit in self.wiring if isinstance(edit, Rotation)):
+            bus = Locator(self.network).bus(edit.element, edit.side)
+            moves |= {(edit.element, bus, k): phase for k, phase in enumerate(edit.order, 1)}
         errors = self.errors
         if self.lasting:
             errors = with_sizes(errors or MeterErrors(), self.lasting, self.lasting_sizes)
+        if errors and self.foreign_readings:
+            errors = replace(errors, faults=[*errors.faults, *self.foreign_readings])
         return MeterChanges(moves, self.factors("gain_of"), errors)
+
+    @property
+    def foreign_readings(self) -> list[KnownFault]:
+        """Those of the meters that are not on this network, which are left out at all times."""
+        return [
+            KnownFault(ChannelName(*name), "noisy", "seems not to be on this network")
+            for edit in self.wiring
+            if isinstance(edit, ForeignMeter)
+            for name in edit.channels
+        ]
+
+    def bus_of(self, item: Connection) -> str:
+        """Where a connection really meets the network."""
+        for edit in (edit for edit in self.wiring if isinstance(edit, Reconnection)):
+            if item.element in ((edit.service,) if edit.service else edit.members):
+                return edit.to
+        return item.bus
+
+    def other_phases(self, item: Connection) -> list[int]:
+        """Those with a supply that a connection could be on instead of its present one."""
+        assembly = self.network.grid.assembly
+        nodes = assembly.nodes_of(assembly.bus_index[self.bus_of(item)])
+        live = [phase for phase in item.options if nodes.get(phase, -1) >= 0]
+        return [phase for phase in live if phase != self.phases[item] and self.phases[item] in live]
+
+    def with_lasting(self, is_kept: Sequence[bool]) -> Correction:
+        """With only some of the lasting errors."""
+        lasting = tuple(compress(self.lasting, is_kept))
+        sizes = self.lasting_sizes[np.array(is_kept, bool)]
+        return self.with_meters(lasting=lasting, lasting_sizes=sizes)
 
     @property
     def values(self) -> Floats:
@@ -97,6 +154,6 @@ class Correction:
     def with_meters(self, **changes: Any) -> Correction:
         """With other values for fields that leave the network as it is, so it is not made again."""
         changed = replace(self, **changes)
-        if "network" in vars(self):
-            vars(changed)["network"] = self.network
+        for name in {"network", "without_joints", "unwired"} & vars(self).keys():
+            vars(changed)[name] = vars(self)[name]
         return changed

@@ -29,11 +29,12 @@ class Effects:
 
     def __init__(self, correction: Correction, system: System, seen: Observations) -> None:
         self._system, self._seen, self._correction = system, seen, correction
-        self._assembly = assembly = correction.network.grid.assembly
+        self._assembly = correction.network.grid.assembly
         self._first_option = len(correction.parameters)
         self._first_lasting = self._first_option + len(correction.options)
         self.width = self._first_lasting + len(correction.lasting)
-        network, circuit = correction.network, assembly.circuit
+        network = correction.without_joints
+        circuit = network.grid.assembly.circuit
         parts = law_parts(correction.parameters, network, circuit)
         rows, parameters, self._linear = derivatives(
             parts, correction.parameters, network, circuit.size
@@ -83,7 +84,7 @@ class Effects:
         assembly, phases, nodes, ports = self._assembly, self._correction.phases, [], []
         elements = self._correction.network.grid.elements
         for item, phase in self._correction.options:
-            bus = assembly.bus_index[item.bus]
+            bus = assembly.bus_index[self._correction.bus_of(item)]
             states = assembly.nodes_of(bus)
             nodes.append([states.get(node, -1) for node in (phases[item], phase, item.back)])
             node = assembly.first_nodes[bus] + list(states).index(phases[item])

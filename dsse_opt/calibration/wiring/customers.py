@@ -1,0 +1,88 @@
+"""The customers that have a voltage meter, and how well each fits the voltages of other places."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsse_opt.calibration.wiring.residuals import Residuals
+from dsse_opt.measurements.meter_errors import UNRECORDED_LOAD
+from dsse_opt.network.arrays import Complexes, Floats
+from dsse_opt.network.elements import GROUND
+from dsse_opt.network.injections import behind_loads
+
+
+@dataclass(frozen=True)
+class Customer:
+    """`members` are the load and the generators behind its meter. `voltages` are its readings."""
+
+    name: str
+    members: tuple[str, ...]
+    bus: str
+    nodes: tuple[int, ...]  # without ground
+    voltages: tuple[int, ...]
+    is_read_at_bus: bool  # so that its meter would stay behind if it left its bus
+
+
+def metered_customers(residuals: Residuals) -> Iterator[Customer]:
+    grid, generators, on_bus = (
+        residuals.correction.record.grid,
+        defaultdict(list),
+        defaultdict(list),
+    )
+    for name, loads in behind_loads(grid).items():
+        generators[loads[0]] += [name] * (len(loads) == 1)
+    for item in grid.injections:
+        on_bus[item.terminal.bus].append(item.name)
+    for load in residuals.network.grid.injections:
+        if load.produces or load.name.startswith(UNRECORDED_LOAD):
+            continue
+        members, bus = (load.name, *generators[load.name]), load.terminal.bus
+        voltages = residuals.channels.get((load.name, "vm"), [])
+        at_bus = residuals.channels.get((f"bus.{bus}", "vm"), [])
+        at_bus = at_bus if set(on_bus[bus]) == set(members) else []
+        nodes = tuple(node for node in dict.fromkeys(load.terminal.nodes) if node != GROUND)
+        if (voltages or at_bus) and set(nodes) <= residuals.nodes(bus).keys():
+            yield Customer(load.name, members, bus, nodes, (*voltages, *at_bus), bool(at_bus))
+
+
+def drawn_currents(customer: Customer, residuals: Residuals) -> Complexes:
+    """By its nodes and the snapshots."""
+    assembly, ports = residuals.assembly, residuals.assembly.ports
+    currents = np.zeros((len(customer.nodes), len(residuals.solved.x)), complex)
+    for name in customer.members:
+        own = list(ports.of(assembly.element_index[name]))
+        for port, current in zip(own, ports.current[own] @ residuals.loaded_states, strict=True):
+            if (number := assembly.node_number[ports.node[port]]) in customer.nodes:
+                currents[customer.nodes.index(number)] += current
+    return currents
+
+
+def meter_terms(reading: int, residuals: Residuals) -> tuple[tuple[int, complex], ...]:
+    """The numbers of the nodes that a voltage is read across, each with its sign."""
+    numbers = residuals.assembly.circuit.node_number
+    return tuple(
+        (int(numbers[k]), sign) for k, sign in residuals.fitting.seen.probes[reading].phasor
+    )
+
+
+def without_own_errors(customer: Customer, series: Floats, residuals: Residuals) -> Floats:
+    """Rows of voltages in per unit, as errors in the sigmas of the customer's first voltage.
+
+    What its meter's gain and the drop in its service could explain is taken out.
+    """
+    weight = residuals.now.weight[:, customer.voltages[0]]
+    powers = np.nan_to_num(residuals.now.value[:, residuals.channels.get((customer.name, "p"), [])])
+    own = np.column_stack([weight, weight * powers.sum(axis=1)])
+    errors = np.nan_to_num(series) * weight
+    return errors - errors @ own @ np.linalg.pinv(own)
+
+
+def withheld_misfit(customer: Customer, residuals: Residuals) -> float:
+    """The chi-square of its first voltage against what all other readings predict."""
+    k = customer.voltages[0]
+    errors = residuals.withheld_errors[:, k] * residuals.now.sigma[:, k]
+    return float(np.square(without_own_errors(customer, errors, residuals)).sum())
