@@ -24,12 +24,12 @@ from dsse_opt.calibration.procedure import Pass
 from dsse_opt.calibration.unexplained import Unexplained
 from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_value
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
-from dsse_opt.network.arrays import Floats
+from dsse_opt.network.arrays import Bools, Floats
 from dsse_opt.network.connections import Connection
 
 RIGHT, CHANGED, SUSPECT, UNKNOWN = "right", "changed", "suspect", "unknown"
 TAP_STEP = 0.00625  # of a regulator with 16 steps to 10%, the finest in use
-_TRIED_AT_ONCE = 32  # findings, which bounds the memory
+_TRIED_AT_ONCE, _TAPS_AT_ONCE = 16, 256  # these bound the memory
 
 # Why a finding is not `changed`.
 UNSURE, SMALL, ONE_HALF, MISFIT_NEAR = "unsure", "small", "one half", "misfit near"
@@ -85,7 +85,7 @@ class Judge:
         log_odds = prior_odds + _log_bayes_factors(self.values, self.sigmas, priors)[:count]
         together = self._taps_together(log_odds, prior_odds)
         found = np.flatnonzero(np.maximum(log_odds, together) > 0).tolist()
-        trials = dict(zip(found, self.trials([self.taken_back(k) for k in found]), strict=True))
+        trials = dict(zip(found, self.trials(self.all_taken_back(found)), strict=True))
         for k, item in enumerate(parameters):
             tolerance = TAP_STEP / 2 if item.ratio_of else item.sigma
             if k not in trials:
@@ -113,10 +113,16 @@ class Judge:
             self._last.posterior,
             np.array(self._last.fitting.correction.taps, np.intp),
         )
-        mean, covariance = self.values[taps], posterior.root[taps] @ posterior.root[taps].T
+        covariance = np.empty((len(taps), len(taps)))
+        for some in _batches(len(taps), _TAPS_AT_ONCE):
+            covariance[:, some] = posterior.covariance(taps[some])[taps]
+        mean, variances = self.values[taps], covariance.diagonal().copy()
+        explained = np.empty_like(
+            covariance
+        )  # a row of Cholesky's factor for each that is put back
         together, free = np.full(len(log_odds), -np.inf), np.ones(len(taps), bool)
-        while free.any():
-            sigmas = np.sqrt(covariance.diagonal()[free])
+        for count in range(len(taps)):
+            sigmas = np.sqrt(variances[free])
             odds = prior_odds[taps[free]] + _log_bayes_factors(
                 mean[free], sigmas, posterior.priors[taps[free]]
             )
@@ -130,8 +136,9 @@ class Judge:
                 )
                 break
             k = np.flatnonzero(free)[odds.argmin()]
-            share = covariance[k] / covariance[k, k]
-            mean, covariance = mean - share * mean[k], covariance - np.outer(share, covariance[k])
+            left = covariance[k] - explained[:count, k] @ explained[:count]
+            explained[count] = left / left[k] ** 0.5
+            mean, variances = mean - left / left[k] * mean[k], variances - explained[count] ** 2
             free[k] = False
         return together
 
@@ -142,7 +149,7 @@ class Judge:
         last, correction = self._last, self._last.fitting.correction
         option = {own: k for k, own in enumerate(correction.options)}
         moved = [item for item in correction.moves if (item, item.phase) in option]
-        changes = [self._moved_back(option[item, item.phase]) for item in moved]
+        changes = self._moved_back([option[item, item.phase] for item in moved])
         trials = dict(zip(moved, self.trials(changes), strict=True))
         for item, phase in correction.phases.items():
             prior = phases.prior(item, phase, last.right_share)
@@ -159,18 +166,24 @@ class Judge:
 
     def taken_back(self, k: int) -> tuple[Floats, Floats]:
         """The change of all columns that puts one value on record, and that value's part of it."""
-        posterior = self._last.posterior
-        whole, alone = np.zeros((2, len(self._step)))
-        whole[posterior.columns] = posterior.root @ posterior.root[k] / self.sigmas[k] ** 2
-        alone[posterior.columns[k]] = 1
-        return -self.values[k] * whole, -self.values[k] * alone
+        return self.all_taken_back([k])[0]
 
-    def _moved_back(self, option: int) -> tuple[Floats, Floats]:
-        posterior, alone = self._last.posterior, np.zeros(len(self._step))
-        alone[len(self._last.fitting.correction.parameters) + option] = 1
-        whole = alone.copy()
-        whole[posterior.columns] = posterior.follows[:, option]
-        return whole, alone
+    def all_taken_back(self, values: list[int]) -> list[tuple[Floats, Floats]]:
+        """That for each of these values."""
+        posterior, chosen = self._last.posterior, np.array(values, np.intp)
+        whole, alone = np.zeros((2, len(values), len(self._step)))
+        whole[:, posterior.columns] = (posterior.covariance(chosen) / self.sigmas[chosen] ** 2).T
+        alone[range(len(values)), posterior.columns[chosen]] = 1
+        sizes = -self.values[chosen, None]
+        return list(zip(sizes * whole, sizes * alone, strict=True))
+
+    def _moved_back(self, options: list[int]) -> list[tuple[Floats, Floats]]:
+        posterior = self._last.posterior
+        taken = np.arange(len(posterior.rest))[:, None] == np.array(options, np.intp)
+        whole = posterior.with_values_following(taken.astype(float)).T
+        alone = whole.copy()
+        alone[:, posterior.columns] = 0
+        return list(zip(whole, alone, strict=True))
 
     def trials(self, changes: list[tuple[Floats, Floats]]) -> Iterator[_Trial]:
         last, seen, now = self._last, self._last.fitting.seen, self._last.sample.now
@@ -180,11 +193,17 @@ class Judge:
         )
         is_voltage = np.array([name.quantity == "vm" for name in seen.errors.names])
         unexplained = (self._unexplained.variances * now.weight**2).mean(axis=0)
-        for first in range(0, len(changes), _TRIED_AT_ONCE):
-            some = changes[first : first + _TRIED_AT_ONCE]
-            alone = np.array([part[:-1] for _, part in some]).T
-            effects = last.fitting.visible_effects(last.sample, alone) * seen.is_real[:, None]
-            for (whole, _), effect in zip(some, np.moveaxis(effects, 2, 0), strict=True):
+        batches = [changes[some] for some in _batches(len(changes), _TRIED_AT_ONCE)]
+        alone = (np.array([part[:-1] for _, part in some]).T for some in batches)
+        visible = last.fitting.visible_effects_in_turn(last.sample, alone)
+        for some in batches:
+            effects = np.moveaxis(next(visible) * seen.is_real[:, None], 2, 0)
+            wholes = np.array([whole for whole, _ in some]).T
+            inflations = last.equations.disagreements(wholes, last.scale).tolist()
+            in_both_halves = self._is_in_both_halves(wholes).tolist()
+            for effect, inflation, is_in_both in zip(
+                effects, inflations, in_both_halves, strict=True
+            ):
                 size = np.abs(effect) * np.where(now.weight > 0, now.sigma, 0)
                 worst = np.unravel_index((size / stated).argmax(), size.shape)
                 # Volts say more to an engineer than one meter's part of a balance of powers.
@@ -192,23 +211,27 @@ class Judge:
                 told = told if is_voltage[told[1]] and size[told] > stated[told] else worst
                 near = np.square(effect).mean(axis=0)
                 yield _Trial(
-                    inflation=last.equations.disagreement(whole, last.scale),
+                    inflation=inflation,
                     is_beyond_class=bool(size[worst] > CLASS_SIGMAS * stated[worst]),
-                    is_in_both_halves=self._is_in_both_halves(whole),
+                    is_in_both_halves=is_in_both,
                     fits_near=bool(near @ near >= critical_value() ** 2 * (near @ unexplained)),
                     effect=float(size[told] * seen.errors.base[told[1]]),
                     channel=int(told[1]),
                 )
 
-    def _is_in_both_halves(self, change: Floats) -> bool:
-        """Whether each half fits worse without the finding. Each bears half of the priors' cost."""
+    def _is_in_both_halves(self, changes: Floats) -> Bools:
+        """Whether each half fits worse without each finding. Each bears half of the priors' cost."""
         last, posterior = self._last, self._last.posterior
         before, after = (
-            np.square(values / posterior.priors).sum()
-            for values in (self.values, self.values + change[posterior.columns])
+            np.square(values / posterior.priors).sum(axis=-1)
+            for values in (self.values, self.values + changes[posterior.columns].T)
         )
-        costs = last.equations.costs_by_half(self._step, change) / last.scale
-        return bool((costs + (after - before) / 2 > 0).all())
+        costs = last.equations.costs_by_half(self._step, changes) / last.scale
+        return np.all(costs + (after - before) / 2 > 0, axis=0)
+
+
+def _batches(count: int, size: int) -> Iterator[slice]:
+    return (slice(first, first + size) for first in range(0, count, size))
 
 
 def judged(

@@ -2,13 +2,14 @@
 
 Each snapshot is solved on the corrected network. Its state is then eliminated by a Schur
 complement, which leaves a quadratic in the changes of the parameters alone. The quadratics are
-summed, so their size does not grow with the number of snapshots.
+summed, so their size does not grow with the number of snapshots. A large network's are kept part by
+part instead. They grow only as the network does, but hold a limited number of snapshots.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -18,27 +19,38 @@ import numpy as np
 from dsse_opt.diagnostics.linear import CRITICAL, Linearization, at_optimum
 from dsse_opt.diagnostics.significance import critical_value, robust_sigma
 from dsse_opt.errors import SolveError
-from dsse_opt.estimation.normal_equations import STRETCHES, NormalEquations
+from dsse_opt.estimation.normal_equations import (
+    STRETCHES,
+    DenseEquations,
+    EquationsInParts,
+    NormalEquations,
+    Unseen,
+)
+from dsse_opt.estimation.posterior import continuous_columns
 from dsse_opt.formulations.shared_errors import system_for
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.archive import Archive
+from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import MOVING_TAP, Levels
 from dsse_opt.measurements.observations import Observations, Snapshot, observe
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.solvers.gauss_newton import least_squares
-from dsse_opt.solvers.shared import Columns, projected
+from dsse_opt.solvers.shared import Columns, projected, projected_parts
 from dsse_opt.solvers.threads import one_thread
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.effects import Effects, responses
-from dsse_opt.unknowns.identifiability import told_part, unseen_impedances
+from dsse_opt.unknowns.identifiability import unseen_impedances, unseen_taps
 
 # These bound the memory and the work, and no verdict.
 _STACK_SNAPSHOTS, _STACK_ENTRIES = 48, 10_000_000  # snapshots times readings times columns
 _MOST_GROSS = 10  # errors in one snapshot, which is left out if it has more
 _PROBES = 16  # with which a meter's pull on its own choice of phase is measured
+# So do these. Up to `MOST_DENSE_VALUES` continuous values, which are some 750 customers, a copy of
+# the dense equations takes about 160 MB. Beyond that they are kept in parts.
+MOST_DENSE_VALUES, PART_VALUES, MOST_SNAPSHOTS_IN_PARTS = 3000, 400, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +72,13 @@ class MoreColumns:
     soft: Columns
     hard: Columns
     count: int
+
+
+def snapshots_to_fit(correction: Correction, archive: Archive, chosen: Ints) -> Ints:
+    """All that are `chosen`, or for a large network as many as it can hold, spread over the time."""
+    if len(correction.values) <= MOST_DENSE_VALUES:
+        return chosen
+    return chosen[Clock(archive.times[chosen]).sample(MOST_SNAPSHOTS_IN_PARTS)]
 
 
 class Fitting:
@@ -92,7 +111,7 @@ class Fitting:
             spread = np.linspace(0, len(self.archive.times) - 1, STRETCHES).astype(np.intp)
             now = self.seen.in_per_unit(*self.numbers(spread))
             laws = self.effects.columns(self._starts(now), now)[1]
-            changes = np.eye(self.effects.width)[:, taps]
+            changes = (np.arange(self.effects.width)[:, None] == taps).astype(float)
             columns = laws.times(changes, len(self.plain.law_scale)).mean(axis=0).T
             for k, column in zip(taps, columns, strict=True):
                 if column.any():
@@ -120,7 +139,8 @@ class Fitting:
         changed = copy.copy(self)
         changed.correction = correction
         changed.seen = self.seen.with_errors(correction.meters.errors, correction.network)
-        vars(changed).pop("effects", None)
+        for name in ("effects", "_unseen"):
+            vars(changed).pop(name, None)
         return changed
 
     def numbers(self, chosen: Ints) -> Floats:
@@ -172,10 +192,14 @@ class Fitting:
     def normal_equations(
         self, chosen: Ints, *, robust: bool = True, done: Callable[[int], object] = int
     ) -> NormalEquations:
-        """`done` is told of every stack's length. Raises `SolveError` if no snapshot converges."""
-        stacks = np.array_split(chosen, -(-len(chosen) // _STACK_SNAPSHOTS))
-        total = NormalEquations.empty(self.effects.width)
-        for some in stacks:
+        """Of the `snapshots_to_fit`. `done` is told of every stack's length.
+
+        Raises `SolveError` if no snapshot converges.
+        """
+        chosen = snapshots_to_fit(self.correction, self.archive, chosen)
+        is_dense = len(self.correction.values) <= MOST_DENSE_VALUES
+        total = self._no_equations(0)
+        for some in np.array_split(chosen, -(-len(chosen) // _STACK_SNAPSHOTS) if is_dense else 1):
             self._add(total, chosen, self.solved(some, robust=robust))
             done(len(some))
         if not total.snapshots:
@@ -187,46 +211,69 @@ class Fitting:
     @one_thread
     def normal_equations_with(self, solved: Solved, more: MoreColumns) -> NormalEquations:
         """Of snapshots that are solved already, with more columns after the effects' own."""
-        total = NormalEquations.empty(self.effects.width + more.count)
+        total = self._no_equations(more.count)
         self._add(total, solved.positions, solved, more)
         return total
+
+    @cached_property
+    def _unseen(self) -> tuple[list[int], Floats]:
+        """The parameters that no voltage meter sees, and such changes of several taps together."""
+        if len(self.archive.times) == 1:
+            return [], np.zeros((len(self.correction.taps), 0))
+        alone, together = unseen_taps(self.correction, self.seen)
+        return alone + unseen_impedances(self.correction, self.seen), together
+
+    def _no_equations(self, more_columns: int) -> NormalEquations:
+        correction, together = self.correction, self._unseen[1]
+        width, taps = self.effects.width + more_columns + 1, correction.taps
+        sigmas = np.array([correction.parameters[k].sigma for k in taps])[:, None]
+        changes, sizes = np.zeros((2, width, together.shape[1]))
+        changes[taps], sizes[taps] = together * sigmas, together / sigmas
+        is_dense = len(correction.values) <= MOST_DENSE_VALUES
+        return (DenseEquations if is_dense else EquationsInParts)(Unseen(changes, sizes))
 
     def _add(
         self, total: NormalEquations, chosen: Ints, solved: Solved, more: MoreColumns | None = None
     ) -> None:
         """`chosen` are all the snapshots that `total` is to hold."""
-        is_series = len(self.archive.times) > 1
-        taps = self.correction.taps if is_series else []
-        told = told_part(self.correction, self.seen) if taps else np.eye(0)
-        unseen = unseen_impedances(self.correction, self.seen) if is_series else []
-        total.snapshots += len(solved.x)
         total.gross += solved.gross
+        if not len(solved.x):
+            return
+        total.snapshots += len(solved.x)
         total.freedom += int(self.freedom(solved).sum())
         stretch = chosen.searchsorted(solved.positions) * STRETCHES // max(len(chosen), STRETCHES)
-        for part, rows in self._rows(solved, more):
-            rows[:, :, taps], rows[:, :, unseen] = rows[:, :, taps] @ told, 0
-            total.add(rows, stretch[part])
+        soft, hard = self._all_columns(solved, more, total.width)
+        if isinstance(total, EquationsInParts):
+            slopes, laws = self.system.model(solved.now).derivatives(solved.x)
+            is_continuous = np.isin(np.arange(total.width), continuous_columns(self.correction))
+            total.hold(
+                projected_parts(laws, slopes, soft, hard, is_continuous, PART_VALUES), stretch
+            )
+            return
+        assert isinstance(total, DenseEquations)
+        size = max(_STACK_ENTRIES // (len(self.seen) * total.width), 1)
+        for some in (slice(first, first + size) for first in range(0, len(solved.x), size)):
+            slopes, laws = self.system.model(solved.now[some]).derivatives(solved.x[some])
+            columns = (
+                replace(soft, values=soft.values[some]),
+                replace(hard, values=hard.values[some]),
+            )
+            total.add(projected(laws, slopes, *columns, total.width), stretch[some])
 
     def freedom(self, solved: Solved) -> Ints:
         """Each snapshot's readings, less the unknowns that they determine."""
         return np.maximum((solved.now.weight > 0).sum(axis=1) - self.plain.null_space.free, 0)
 
-    def _rows(self, solved: Solved, more: MoreColumns | None) -> Iterator[tuple[slice, Floats]]:
-        """For a few snapshots at a time, the square root of their normal equations."""
-        if not len(solved.x):
-            return
-        (soft, hard), width = self._columns(solved), self.effects.width
+    def _all_columns(
+        self, solved: Solved, more: MoreColumns | None, width: int
+    ) -> tuple[Columns, Columns]:
+        """The effects that voltage meters can see, then `more`, and last the residuals."""
+        soft, hard = (columns.without(self._unseen[0]) for columns in self._columns(solved))
         if more is not None:
-            soft, hard = soft.beside(more.soft, width), hard.beside(more.hard, width)
-            width += more.count
+            first = self.effects.width
+            soft, hard = soft.beside(more.soft, first), hard.beside(more.hard, first)
         every = np.arange(solved.residuals.shape[1])
-        row, column = np.append(soft.row, every), np.append(soft.parameter, 0 * every + width)
-        values = np.hstack([soft.values, solved.residuals])
-        size = max(_STACK_ENTRIES // (len(self.seen) * (width + 1)), 1)
-        for part in (slice(first, first + size) for first in range(0, len(solved.x), size)):
-            slopes, laws = self.system.model(solved.now[part]).derivatives(solved.x[part])
-            columns = Columns(row, column, values[part]), replace(hard, values=hard.values[part])
-            yield part, projected(laws, slopes, *columns, width + 1)
+        return soft.beside(Columns(every, 0 * every, solved.residuals), width - 1), hard
 
     def _columns(self, solved: Solved) -> tuple[Columns, Columns]:
         states, now = self.system.states(solved.x), solved.now
@@ -267,9 +314,17 @@ class Fitting:
             fair[own] += (self.effects.phase_ratios(moved) - ratios)[own] * signs[:, numbers[own]].T
         return fair
 
-    @one_thread
     def visible_effects(self, solved: Solved, changes: Floats) -> Floats:
         """Snapshots by readings by the columns of `changes`: how each moves the residuals."""
-        factors = self.linearized(solved).factors
-        steps, direct = responses(factors, self._columns(solved), changes)
-        return (direct + factors.slopes.times(steps))[:, : len(self.seen)]
+        return next(self.visible_effects_in_turn(solved, [changes]))
+
+    def visible_effects_in_turn(
+        self, solved: Solved, batches: Iterable[Floats]
+    ) -> Iterator[Floats]:
+        """The same for each of several batches of changes, from one factorisation."""
+        columns, factors = one_thread(
+            lambda: (self._columns(solved), self.linearized(solved).factors)
+        )()
+        for changes in batches:
+            steps, direct = one_thread(responses)(factors, columns, changes)
+            yield (direct + factors.slopes.times(steps))[:, : len(self.seen)]

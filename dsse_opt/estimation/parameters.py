@@ -10,7 +10,7 @@ import pandas as pd
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.estimation.fitting import Fitting
-from dsse_opt.estimation.posterior import MOST_COLUMNS, Posterior, stepped
+from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import MeterErrors
@@ -24,6 +24,8 @@ from dsse_opt.unknowns.lasting_errors import lasting_errors
 # share of its sigma.
 _MOST_PASSES, _SETTLED = 20, 0.01
 _SAMPLE = 48  # snapshots, from which the pseudo-measurements' usual sigmas are taken
+# This bounds the memory. It is about six times the IEEE 8500-node feeder, with its 2,354 customers.
+MOST_COLUMNS = 100_000
 
 
 def check_size(columns: int, advice: str) -> None:

@@ -36,7 +36,8 @@ class Stack:
         return sparse.csr_array((self.values[0], pattern.indices, pattern.indptr), pattern.shape)
 
     def with_values(self, values: Vector) -> Stack:
-        return replace(self, values=values)
+        # In any other order, numpy would copy them all each time that a front takes its few.
+        return replace(self, values=np.ascontiguousarray(values))
 
     def scaled(self, rows: Vector) -> Stack:
         """With each row of each snapshot times its factor."""

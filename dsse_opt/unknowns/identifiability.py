@@ -36,11 +36,11 @@ def unseen_impedances(correction: Correction, seen: Observations) -> list[int]:
     return [k for k, p in parameters if p.scales_impedance and visible.isdisjoint(p.branches)]
 
 
-def told_part(correction: Correction, seen: Observations) -> Floats:
-    """The matrix that takes from a change of the `taps` the part that no voltage meter sees.
+def unseen_taps(correction: Correction, seen: Observations) -> tuple[list[int], Floats]:
+    """The taps that no voltage meter sees, and the changes of several others that none sees.
 
-    Transformers cut a network into zones. The taps around one with no meter can move together
-    with its voltage.
+    Those are orthonormal columns over all the `taps`, in their prior sigmas. Transformers cut a
+    network into zones. The taps around one with no meter can move together with its voltage.
     """
     grid, taps = correction.network.grid, [correction.parameters[k] for k in correction.taps]
     column = {name: k for k, tap in enumerate(taps) for name in tap.ratio_of}
@@ -53,11 +53,26 @@ def told_part(correction: Correction, seen: Observations) -> Floats:
         elif len(branch.law.incidence):
             links += [(buses[0], bus) for bus in buses[1:]]
     zone = components(len(index), *np.array(links).T)
-    # Each transformer's law at no load, in the logarithms of its tap and of its zones' voltages.
-    laws = np.zeros((len(steps) + 1, len(taps) + zone.max() + 1))
-    for row, (tap, tapped, other) in zip(laws, steps, strict=False):
-        np.add.at(row, [tap, *(len(taps) + zone[[tapped, other]])], [1, -1, 1])
-    free = linalg.null_space(np.delete(laws, len(taps) + zone[_read(seen)], axis=1))[: len(taps)]
+    is_unread = ~np.isin(np.arange(zone.max() + 1), zone[_read(seen)])
+    table = np.array(steps, np.intp).reshape(-1, 3)
+    tap, ends = table[:, 0], zone[table[:, 1:]]
+    # A tap that alone leads to a zone with no meter moves nothing else.
+    while True:
+        is_dead_end = is_unread & (np.bincount(ends.ravel(), minlength=len(is_unread)) == 1)
+        is_alone = is_dead_end[ends].any(axis=1) & (np.bincount(tap)[tap] == 1)
+        if not is_alone.any():
+            break
+        tap, ends = tap[~is_alone], ends[~is_alone]
+    # At no load, the logarithm of a tap is the difference of those of its zones' voltages.
+    zones = np.unique(ends[is_unread[ends]])
+    differences = 1.0 * (ends[:, :1] == zones) - (ends[:, 1:] == zones)
+    others, first, own = np.unique(tap, return_index=True, return_inverse=True)
+    conflicts = differences - differences[first[own]]
+    free = np.zeros((len(taps), 0))
+    if len(zones):
+        voltages = linalg.null_space(np.unique(conflicts, axis=0))
+        free = np.zeros((len(taps), voltages.shape[1]))
+        free[others] = differences[first] @ voltages
     sigmas = np.array([tap.sigma for tap in taps])[:, None]
-    unseen = linalg.orth(np.where(np.abs(free) > 1e-9, free, 0) / sigmas)
-    return np.eye(len(taps)) - sigmas * unseen @ (unseen / sigmas).T
+    together = linalg.orth(np.where(np.abs(free) > 1e-9, free, 0) / sigmas) if free.size else free
+    return np.delete(np.array(correction.taps, np.intp), others).tolist(), together
