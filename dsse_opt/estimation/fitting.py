@@ -275,17 +275,24 @@ class Fitting:
         every = np.arange(solved.residuals.shape[1])
         return soft.beside(Columns(every, 0 * every, solved.residuals), width - 1), hard
 
-    def _columns(self, solved: Solved) -> tuple[Columns, Columns]:
-        states, now = self.system.states(solved.x), solved.now
-        # An unmetered load's estimate follows the errors, so an impedance's derivatives taken there
-        # would favour whatever lets it explain them, such as a service of huge impedance.
-        guessed = ~self.seen.is_real
+    def states_with_expected_powers(self, solved: Solved) -> Complexes | None:
+        """With each unread power as expected. Nothing, if the readings leave no power unread.
+
+        An unmetered load's estimate follows the errors, so an impedance's derivatives taken there
+        would favour whatever lets it explain them, such as a service of huge impedance.
+        """
+        now, guessed = solved.now, ~self.seen.is_real
         if self.seen.errors is not None and now.as_read is not None:
             guessed = guessed | self.seen.errors.hides_export(now.as_read)
+        if not guessed.any():
+            return None
         expected = self.system.with_common_demand(now, solved.x)
-        held = self.plain.layout.held_to(states, expected, guessed) if guessed.any() else None
+        return self.plain.layout.held_to(self.system.states(solved.x), expected, guessed)
+
+    def _columns(self, solved: Solved) -> tuple[Columns, Columns]:
+        states, held = self.system.states(solved.x), self.states_with_expected_powers(solved)
         ratios = self._fair_ratios(solved) if self.correction.options else None
-        return self.effects.columns(states, now, held, ratios)
+        return self.effects.columns(states, solved.now, held, ratios)
 
     def _fair_ratios(self, solved: Solved) -> Complexes:
         """Each option's ratio of voltages, as it would be without its connection's own meters.

@@ -58,10 +58,7 @@ class Residuals:
     @cached_property
     def loaded_states(self) -> Complexes:
         """With each unread power as expected, and not as it has followed the errors."""
-        f, solved = self.fitting, self.solved
-        guessed = ~f.seen.is_real | f.seen.errors.hides_export(solved.now.as_read)
-        expected = f.system.with_common_demand(solved.now, solved.x)
-        held = f.plain.layout.held_to(f.system.states(solved.x), expected, guessed)
+        held = self.fitting.states_with_expected_powers(self.solved)
         return self.states if held is None else self.restore @ held.T
 
     @cached_property
