@@ -20,7 +20,7 @@ from dsse_opt.diagnostics.faulty_meters import MISFIT, Fault, find_faulty_meters
 from dsse_opt.diagnostics.meter_sample import MeterSample, sampled_snapshots
 from dsse_opt.estimation.fitting import Fitting
 from dsse_opt.measurements.archive import Archive
-from dsse_opt.measurements.clock import Clock
+from dsse_opt.measurements.clock import Clock, zone_name
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, channel_names
 from dsse_opt.measurements.quantities import POWERS, VOLTAGES
 from dsse_opt.network.arrays import Ints
@@ -114,6 +114,11 @@ def _acted_on(faults: list[Fault], raw: Fitting, clock: Clock, sampled: Ints) ->
         if is_gain and (is_voltage or fault.kind != MISFIT):
             acted.gains.update({k: fault.gain for k in powers if k not in acted.gains})
             acted.gains[name] = fault.gain
+        elif fault.kind != MISFIT and fault.hours:
+            daily = KnownFault(
+                name, fault.kind, evidence, hours=fault.hours, zone=zone_name(clock.times)
+            )
+            acted.left_out.append(daily)
         elif fault.kind != MISFIT:
             edges = _edge(clock.times, start, 0), _edge(clock.times, end, len(clock.times) - 1)
             acted.left_out.append(KnownFault(name, fault.kind, evidence, *edges))

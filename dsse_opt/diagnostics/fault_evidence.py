@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from dsse_opt.diagnostics.faulty_meters import MISFIT, Fault
-from dsse_opt.measurements.clock import Clock
+from dsse_opt.diagnostics.fault import MISFIT, Fault
+from dsse_opt.measurements.clock import DAY_HOURS, Clock, zone_name
 from dsse_opt.measurements.quantities import VOLTAGES
 from dsse_opt.measurements.runs import Runs
 
@@ -40,14 +40,33 @@ def fault_evidence(fault: Fault, quantity: str, base: float, sampled: pd.Index) 
         text = f"has times that are {abs(fault.seconds) / size:g} {unit} {side}"
     elif kind == "reversed":
         text = "reads with the wrong sign"
+    elif fault.hours:
+        text = _daily_evidence(fault, quantity, base, zone_name(sampled))
     elif kind == "scaled" and np.isfinite(fault.gain):
         text = f"reads {fault.gain:.3g} times the truth"
     else:
         side = "high" if fault.error > 0 else "low"
         text = f"reads {abs(fault.error) * base:.3g} {default_unit(quantity)} too {side}"
-    first, last = np.flatnonzero(fault.when)[[0, -1]]
-    text += f" from about {sampled[first]}" * bool(first)
-    text += f" until about {sampled[last]}" * bool(last < len(sampled) - 1)
+    if not fault.hours:
+        first, last = np.flatnonzero(fault.when)[[0, -1]]
+        text += f" from about {sampled[first]}" * bool(first)
+        text += f" until about {sampled[last]}" * bool(last < len(sampled) - 1)
     if fault.rivals:
         return f"{text}, or else one of {fault.rivals} other meters is at fault"
     return text
+
+
+def _daily_evidence(fault: Fault, quantity: str, base: float, zone: str | None) -> str:
+    assert fault.hours is not None
+    first, last = fault.hours
+    share = f"only {fault.gain:.0%} of the truth" if fault.gain else "nothing"
+    text = f"reads {share} from {_time_of_day(first)} to {_time_of_day(last)} each day"
+    text += f" ({zone})" if zone else ""
+    if quantity != "p" or np.isnan(fault.error):
+        return text
+    missed_kwh = abs(fault.error) * base * ((last - first) % DAY_HOURS)
+    return f"{text}, and so misses about {float(f'{missed_kwh:.2g}'):g} kWh a day"
+
+
+def _time_of_day(hour: float) -> str:
+    return "{:02d}:{:02d}".format(*divmod(round(60 * hour), 60))

@@ -21,7 +21,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from dsse_opt.diagnostics.fault_shapes import Candidate, all_scores, confirmed, with_exact_span
+from dsse_opt.diagnostics.daily_zeros import daily_zeros, in_whole_meter, score_of_zeros, with_size
+from dsse_opt.diagnostics.fault import MISFIT, Fault, as_misfit
+from dsse_opt.diagnostics.fault_shapes import (
+    Candidate,
+    Scores,
+    all_scores,
+    confirmed,
+    scores_beside,
+    with_exact_span,
+    with_widest_hours,
+)
+from dsse_opt.diagnostics.fit_near_fault import fits_near
 from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.diagnostics.meter_sample import MeterSample
 from dsse_opt.diagnostics.sampled_residuals import SampledResiduals, correlation, memory
@@ -37,34 +48,11 @@ from dsse_opt.network.arrays import Bools, Floats
 from dsse_opt.solvers.gauss_newton import least_squares
 from dsse_opt.solvers.threads import one_thread
 
-MISFIT = "misfit"
+__all__ = ["MISFIT", "Fault", "Findings", "as_misfit", "find_faulty_meters"]
+
 # These two bound the work, and no verdict. With more faults than this the search gives up, and
 # says that the misfit is not explained.
 _MOST_STEPS, _CANDIDATES_TRIED = 40, 8
-
-
-@dataclass(frozen=True, eq=False)
-class Fault:
-    """`kind` is offset, scaled, reversed, shifted, stuck, noisy, or else `MISFIT`.
-
-    `error` is the reading less the truth, in per unit and on average over the snapshots `when`.
-    `spread` is the root mean square of that error over all snapshots.
-    `gain` is the reading over the truth, where that is constant. `sigmas` is how far a fitted
-    fault stands out, and `scatter` how many sigmas the channel misfits by if it is left out.
-    """
-
-    channel: int
-    kind: str
-    when: Bools
-    error: float = np.nan
-    spread: float = 0.0
-    gain: float = np.nan
-    seconds: float = 0.0  # by which its clock is late
-    sigmas: float = 0.0
-    scatter: float = 0.0
-    probability: float = 1.0
-    rivals: int = 0  # other meters, of which a fault would explain about as much
-    resembles: str = ""  # for a misfit, the kind of fault that describes it best
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +72,8 @@ def find_faulty_meters(sample: MeterSample, x: Floats) -> Findings:
         # A gross fault bends the state. Without it, the laws can be linearised near the truth.
         corrected = replace(sample.now, value=search.corrected_values())
         solved = least_squares(sample.system.model(corrected), x, tol=1e-3)
-        search = _Search(sample, np.where(solved.iterations[:, None] > 0, solved.x, x))
+        x = np.where(solved.iterations[:, None] > 0, solved.x, x)
+        search = _Search(sample.with_under_reading(search.truth_over_reading()), x)
     return search.judged()
 
 
@@ -98,6 +87,7 @@ class _Search:
         self._channels = max(int((residuals.counts > 0).sum()), 1)
         self._lasting = sample.class_sigma * np.where(sample.is_flow & (now.value < 0), -1, 1)
         self._spikes: list[tuple[np.ndarray, Bools]] = []
+        self._zeros = daily_zeros(sample)
         self.fitted: list[Candidate] = []
         self.freed: list[Fault] = []
         for channel in np.flatnonzero(sample.runs.is_frozen).tolist():
@@ -109,7 +99,12 @@ class _Search:
         """Take out the likeliest fault. Returns whether there was any."""
         shaped, _ = self._likeliest_shaped()
         stuck_score, stuck = self._likeliest_stuck()
-        if stuck and (shaped is None or stuck_score > shaped.score):
+        zeros_score, zeros = self._likeliest_zeros()
+        shaped_score = shaped.score * self._residuals.by_class[shaped.channel] ** 2 if shaped else 0
+        if zeros and zeros_score > max(stuck_score, shaped_score):
+            for fault in in_whole_meter(zeros, self._sample):
+                self._free(fault)
+        elif stuck and (shaped is None or stuck_score > shaped.score):
             self._free(stuck)
         elif shaped:
             self._fit(shaped)
@@ -158,25 +153,45 @@ class _Search:
         known += [fault.channel for fault in self.freed if fault.kind == kind]
         return np.where(np.isin(meter, meter[known]), 1, self._channels)
 
+    def _all_scores(self) -> Iterator[Scores]:
+        sample, residuals = self._sample, self._residuals
+        for shape in sample.shapes:
+            yield from all_scores(residuals, shape, self._tests(shape.kind))
+        # A meter's reactive powers and currents go through the same sensors as its active power.
+        for found in self.fitted:
+            if found.shape.day and sample.is_active_power[found.channel]:
+                is_own = (sample.meter == sample.meter[found.channel]) & ~sample.is_active_power
+                yield scores_beside(found, residuals, sample.shapes[0], is_own)
+
     def _likeliest_shaped(self) -> tuple[Candidate | None, Floats]:
-        """The best that is confirmed, and each channel's best score."""
-        residuals, best, found = self._residuals, np.full(len(self._sample.meter), -np.inf), []
-        for shape in self._sample.shapes:
-            for scores in all_scores(residuals, shape, self._tests(shape.kind)):
-                best[scores.channels] = np.maximum(best[scores.channels], scores.scores)
-                found += [
-                    scores.candidate(k) for k in np.argsort(-scores.scores)[:_CANDIDATES_TRIED]
-                ]
+        """The best that is confirmed, and each channel's best score as its rival.
+
+        A gain is in units of its own channel's `by_class`. Faults of different channels must be
+        compared in one likelihood, so they are ranked in that of the learned sigmas.
+        """
+        residuals, every = self._residuals, list(self._all_scores())
+        learned = residuals.by_class**2
         # The linear model gets a gross fault slightly wrong, so the priors decide a near tie.
-        blur = max(FALSE_ALARM * best.max(), 1)
+        gains = [scores.gains * learned[scores.channels] for scores in every]
+        blur = max(FALSE_ALARM * np.concatenate(gains).max(initial=0), learned.min())
 
         def rank(item: Candidate) -> float:
-            return item.cost - item.gain / blur
+            return item.cost - item.gain * learned[item.channel] / blur
 
+        found = [
+            scores.candidate(k)
+            for scores, gain in zip(every, gains, strict=True)
+            for k in np.argsort(scores.costs - gain / blur)[:_CANDIDATES_TRIED]
+        ]
         found = sorted((item for item in found if item.score > 0), key=rank)[:_CANDIDATES_TRIED]
         exact = (with_exact_span(item, residuals, self._tests(item.shape.kind)) for item in found)
+        best = np.full(len(learned), -np.inf)
         for candidate in sorted(exact, key=rank):
             if sure := confirmed(candidate, residuals, self._lasting):
+                for scores, gain in zip(every, gains, strict=True):
+                    np.maximum.at(
+                        best, scores.channels, gain / learned[sure.channel] - scores.costs
+                    )
                 return sure, best
         return None, best
 
@@ -200,6 +215,12 @@ class _Search:
             return 0, None
         when, scatter = runs.in_run[:, channel], float(level[channel] ** 0.5)
         return score[channel], Fault(channel, "stuck", when, scatter=scatter, sigmas=scatter)
+
+    def _likeliest_zeros(self) -> tuple[float, Fault | None]:
+        tests = self._tests("scaled")
+        zeros = [f for f in self._zeros if all(f.channel != c.channel for c in self.fitted)]
+        scored = ((score_of_zeros(fault, self._residuals, tests), fault) for fault in zeros)
+        return max(scored, key=lambda pair: pair[0], default=(0.0, None))
 
     def _free_spikes(self) -> bool:
         """In each snapshot, the reading that stands farthest out from its channel's others."""
@@ -261,6 +282,15 @@ class _Search:
         value[self._was_freed()] = np.nan
         return value
 
+    def truth_over_reading(self) -> Floats:
+        """Above 1 while a meter of power or current reads too little for a part of the time."""
+        ratio = np.ones(self._sample.now.value.shape)
+        for found, size in zip(self.fitted, self._residuals.sizes, strict=True):
+            is_flow = found.shape.kind == "scaled" and self._sample.is_flow[found.channel]
+            if is_flow and not found.when.all():
+                ratio[found.when, found.channel] -= size
+        return np.maximum(ratio, 1)
+
     def _was_freed(self) -> Bools:
         freed = np.zeros(self._sample.now.value.shape, bool)
         for fault in self.freed:
@@ -270,12 +300,14 @@ class _Search:
         return freed
 
     def judged(self) -> Findings:
-        shaped, freed, residuals = list(self._earned_again()), self.freed, self._residuals
+        shaped, residuals = list(self._earned_again()), self._residuals
+        freed = [self._sized_anew(fault) if fault.hours else fault for fault in self.freed]
         # What is left of a meter's large fault is no second one.
         meter = self._sample.meter
         named = [fault.channel for fault, _ in shaped if fault.kind != MISFIT]
-        named += [fault.channel for fault in freed if fault.kind == "stuck"]
-        freed = [f for f in freed if f.kind == "stuck" or meter[f.channel] not in meter[named]]
+        standing = [fault for fault in freed if fault.kind == "stuck" or fault.hours]
+        named += [fault.channel for fault in standing]
+        freed = [f for f in freed if f in standing or meter[f.channel] not in meter[named]]
 
         residuals.reset()
         effects = [
@@ -300,7 +332,9 @@ class _Search:
             if fault.kind != MISFIT:
                 residuals.fit(found.channel, found.error)
         faults = [
-            fault if self._is_plain(fault) or self._fits_near(fault, effect) else as_misfit(fault)
+            fault
+            if self._is_plain(fault) or fits_near(fault, effect, residuals, meter, self._channels)
+            else as_misfit(fault)
             for fault, effect in zip([fault for fault, _ in shaped] + freed, effects, strict=True)
         ]
         misfits = [fault for fault in faults if fault.kind == MISFIT]
@@ -312,20 +346,42 @@ class _Search:
         is_explained = self._is_finished and all(fault.kind != MISFIT for fault in faults)
         return Findings(faults, misfit, is_explained)
 
+    def _sized_anew(self, zeros: Fault) -> Fault:
+        """What a meter's daily zeros miss, with all the other faults taken out."""
+        residuals = self._residuals
+        residuals.reset()
+        for fault in self.freed:
+            if fault is not zeros and fault.kind != MISFIT:
+                residuals.leave_out(fault.channel, fault.when)
+        for found in self.fitted:
+            residuals.fit(found.channel, found.error)
+        return with_size(zeros, self._sample, residuals)
+
     def _earned_again(self) -> Iterator[tuple[Fault, Candidate]]:
-        """Each fitted fault is taken back, and sought anew with all the others in place."""
-        for _ in range(len(self.fitted)):
-            del self.fitted[0]
-            self._residuals.unfit_first()
-            found, scores = self._likeliest_shaped()
-            if found is not None:
-                self._fit(found)
-                left = self._residuals.mean_squares() - self._residuals.means() ** 2
-                scale = max((left / self._residuals.by_class**2)[found.channel], 1)
-                yield (
-                    self._against_rivals(self._described(found), scores, found.score, scale),
-                    found,
-                )
+        """Each fitted fault is taken back, and sought anew with all the others in place.
+
+        A channel's windows of hours are taken back together, as they may be pieces of one.
+        """
+        waiting = set(self.fitted)
+        for first in list(self.fitted):
+            own = {c for c in waiting if c.channel == first.channel and c.shape.day}
+            taken = waiting & ({first} | (own if first.shape.day else set()))
+            for candidate in taken:
+                self._residuals.unfit(self.fitted.index(candidate))
+                self.fitted.remove(candidate)
+            waiting -= taken
+            for _ in taken:
+                found, scores = self._likeliest_shaped()
+                if found is not None:
+                    if found.shape.day and self._sample.is_active_power[found.channel]:
+                        found = with_widest_hours(found, self._residuals)
+                    self._fit(found)
+                    left = self._residuals.mean_squares() - self._residuals.means() ** 2
+                    scale = max((left / self._residuals.by_class**2)[found.channel], 1)
+                    yield (
+                        self._against_rivals(self._described(found), scores, found.score, scale),
+                        found,
+                    )
 
     def _described(self, found: Candidate) -> Fault:
         sample, channel, kind = self._sample, found.channel, found.shape.kind
@@ -337,6 +393,7 @@ class _Search:
             error=float(np.nanmean(errors[found.when])),
             spread=float(np.sqrt(np.nanmean(errors**2))),
             seconds=found.shape.seconds,
+            hours=found.shape.day and found.shape.day.hours(found.first, found.last),
             sigmas=abs(found.size) / found.size_sigma,
         )
         if kind in ("offset", "shifted"):
@@ -366,35 +423,3 @@ class _Search:
         """A voltage that stands still is a fault of its meter, whatever else is wrong."""
         sample, channel = self._sample, fault.channel
         return fault.kind == "stuck" and (sample.runs.is_frozen | sample.is_voltage)[channel]
-
-    def _fits_near(self, fault: Fault, effect: Floats) -> bool:
-        """Whether the channels that a fault moves fit afterwards, and so do its meter's others.
-
-        `effect` is the mean square by which it moves each one's normalised residual. A fault that
-        explains all but the false-alarm rate of the misfit near it passes, too.
-        """
-        residuals, meter = self._residuals, self._sample.meter
-        lasting = residuals.means() ** 2
-        scatter = residuals.mean_squares() - lasting
-        # A learned level excuses only errors that are fresh in each snapshot.
-        centred = (residuals.normalized - residuals.means()) * residuals.checked
-        carried = (centred[1:] * centred[:-1]).sum(axis=0) / np.maximum(residuals.counts, 1)
-        carried -= scatter * critical_value() / np.maximum(residuals.counts, 1) ** 0.5
-        if (
-            fault.kind == "shifted"
-        ):  # nor does it tell a whole step from a clock that is minutes off
-            carried = scatter
-        scatter = np.maximum(scatter, carried / residuals.by_class**2)
-        misfit = np.maximum(
-            scatter / critical_mean_square(residuals.counts, self._channels),
-            lasting / critical_value(self._channels) ** 2,
-        )
-        weights = effect * (residuals.counts > 0)
-        near = weights @ misfit / max(weights.sum(), 1e-300)
-        worst = max(near, misfit[meter == meter[fault.channel]].max())
-        return bool(worst <= max(1, FALSE_ALARM * effect[fault.channel]))
-
-
-def as_misfit(fault: Fault) -> Fault:
-    """Something is wrong there, but the readings do not show that it is the meter."""
-    return fault if fault.kind == MISFIT else replace(fault, kind=MISFIT, resembles=fault.kind)

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.diagnostics.fault_shapes import Shape
+from dsse_opt.diagnostics.hours_of_day import HoursOfDay
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.formulations.shortcut import System
-from dsse_opt.measurements.clock import Clock
+from dsse_opt.measurements.clock import DAY_HOURS, Clock
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, ENERGY_TIMING, channel_names
 from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.quantities import ANGLES, POWERS, VOLTAGES
@@ -28,7 +29,6 @@ _MOST_SNAPSHOTS, _FEWEST_SNAPSHOTS, _MOST_STATE_ENTRIES = 96, 24, 1_000_000
 _POWER_SIZE, _VOLTAGE_SIZE, _OFFSET_SIZE_SIGMAS = 1.0, 0.1, 10 * CLASS_SIGMAS
 # Outside the polar circles, no roof gives power for more than this share of a day.
 _LONGEST_DAYLIGHT = 0.75
-_DAY_HOURS = 24
 
 
 def sampled_snapshots(clock: Clock, network: Network) -> Ints:
@@ -63,9 +63,12 @@ class MeterSample:
     class_sigma: Floats
     shapes: list[Shape]  # the first is a wrong scale of a power or a current
     runs: LongestRuns
+    day: HoursOfDay
+    is_zero: Bools  # the readings that are exactly zero
     is_meter: Bools
     is_voltage: Bools
     is_flow: Bools  # a power or a current's magnitude
+    is_active_power: Bools  # of a meter
     has_loose_clocks: bool  # whether errors of some minutes are a part of the model
     meter: Ints  # a number that the channels of one meter share
 
@@ -100,7 +103,7 @@ class MeterSample:
         quantity = np.array([name.quantity for name in names])
         is_flow, is_voltage = np.isin(quantity, (*POWERS, "cm")), quantity == "vm"
         is_backwards = _is_backwards(network, [name.element for name in names], now)
-        is_backwards &= (quantity == "p") & meters & (clock.span_hours >= _DAY_HOURS)
+        is_backwards &= (quantity == "p") & meters & (clock.span_hours >= DAY_HOURS)
 
         in_sigmas = np.nan_to_num(now.value * now.weight)
         usual = np.nansum(widest * (now.weight > 0), axis=0) / np.maximum(
@@ -121,6 +124,11 @@ class MeterSample:
                 may_start_or_end=True,
             ),
         ]
+        day, is_active_power = HoursOfDay(clock, snapshots), (quantity == "p") & meters
+        if day.count > 1:
+            shapes.append(
+                Shape("scaled", in_sigmas * is_active_power * (value != 0), size_sigma=_POWER_SIZE, day=day)
+            )
         for seconds in clock_errors(clock):
             change = (now.value - read(clock.later(snapshots, seconds)).value) * now.weight
             shapes.append(
@@ -136,11 +144,31 @@ class MeterSample:
             class_sigma=np.where(is_guessed, 1, stated / widest),
             shapes=shapes,
             runs=replace(longest, is_frozen=longest.is_frozen & meters),
+            day=day,
+            is_zero=(value == 0) & (now.weight > 0),
             is_meter=meters,
             is_voltage=np.isin(quantity, VOLTAGES),
             is_flow=is_flow,
+            is_active_power=is_active_power,
             has_loose_clocks=seen.errors is not None and ENERGY_TIMING in seen.errors.levels,
             meter=pd.factorize(pd.Series([(name.element, name.side) for name in names]))[0],
+        )
+
+    def with_under_reading(self, ratio: Floats) -> MeterSample:
+        """With the sigmas of readings that must be multiplied by `ratio` to give the truth.
+
+        Their own errors are multiplied too. What has been learned beyond those is an error of
+        timing, whose variance grows as the power does.
+        """
+        if (ratio == 1).all():
+            return self
+        stated = np.nan_to_num(self.class_sigma, nan=1) ** 2
+        wider = np.sqrt(stated * ratio**2 + (1 - stated) * ratio)
+        return replace(
+            self,
+            now=replace(self.now, sigma=self.now.sigma * wider),
+            class_sigma=self.class_sigma * ratio / wider,
+            shapes=[replace(shape, values=shape.values / wider) for shape in self.shapes],
         )
 
 

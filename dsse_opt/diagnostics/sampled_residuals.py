@@ -82,11 +82,11 @@ class SampledResiduals:
         self.effects.append(self.effect(*self.errors[-1]))
         self._refit()
 
-    def unfit_first(self) -> None:
-        """Take back the earliest of the fitted faults. The others keep their sizes for now."""
-        del self.errors[0]
-        self.left = self.left + self.sizes[0] * self.effects.pop(0)
-        self.sizes = self.sizes[1:]
+    def unfit(self, number: int) -> None:
+        """Take back one of the fitted faults. The others keep their sizes for now."""
+        del self.errors[number]
+        self.left = self.left + self.sizes[number] * self.effects.pop(number)
+        self.sizes = np.delete(self.sizes, number)
         vars(self).pop("normalized", None)
 
     def _without_left_out(self, column: Floats, channels: Ints) -> Floats:

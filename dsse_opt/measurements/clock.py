@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
+from datetime import timezone
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsse_opt.network.arrays import Ints
+from dsse_opt.network.arrays import Floats, Ints
 
+DAY_HOURS = 24
 _MOST_BUCKETS = 730
+
+
+def hour_of_day(times: pd.DatetimeIndex) -> Floats:
+    """On the wall clock, which people's habits follow when summer time begins."""
+    return (times.hour + times.minute / 60).to_numpy(float)
+
+
+def zone_name(times: pd.Index) -> str | None:
+    """The name by which pandas knows the time zone again, if the times have such a zone."""
+    zone = getattr(times, "tz", None)
+    return (
+        str(zone)
+        if isinstance(zone, timezone)
+        else getattr(zone, "key", getattr(zone, "zone", None))
+    )
 
 
 class Clock:

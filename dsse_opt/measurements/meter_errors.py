@@ -23,6 +23,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.measurements.block import Block
+from dsse_opt.measurements.clock import DAY_HOURS, hour_of_day
 from dsse_opt.measurements.probes import Probe
 from dsse_opt.measurements.quantities import parse_phase
 from dsse_opt.measurements.table import parse_side
@@ -94,6 +95,9 @@ class KnownFault:
 
     Its readings are left out from `start` to `end`, both included. Each is a time as text, or a
     number, or None if the fault was there when the calibration's readings began or ended.
+
+    A fault that comes and goes each day has `hours`: those of the day at which it begins and ends.
+    The readings at other hours are kept. `zone` names the time zone of those hours, if any.
     """
 
     channel: ChannelName
@@ -101,9 +105,19 @@ class KnownFault:
     evidence: str
     start: str | float | None = None
     end: str | float | None = None
+    hours: Sequence[float] | None = None
+    zone: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.hours is not None:
+            first, last = map(float, self.hours)  # JSON gives a list
+            object.__setattr__(self, "hours", (first, last))
 
     def covers(self, times: pd.Index | None) -> Bools:
-        """Readings with no time, or with times of another kind, are taken to be the latest."""
+        """Readings with no time, or with times of another kind, are taken to be the latest.
+
+        As their hour of the day is not known, it may be one of the fault's.
+        """
         edges = [edge for edge in (self.start, self.end) if edge is not None]
         is_dated = isinstance(times, pd.DatetimeIndex)
         if times is None or any(isinstance(edge, str) != is_dated for edge in edges):
@@ -113,6 +127,10 @@ class KnownFault:
             covered &= times >= _comparable(self.start, times)
         if self.end is not None:
             covered &= times <= _comparable(self.end, times)
+        if self.hours is not None and is_dated:
+            local = times.tz_convert(self.zone) if self.zone and times.tz else times
+            (first, last), hour = self.hours, hour_of_day(local)
+            covered &= (hour - first) % DAY_HOURS < (last - first) % DAY_HOURS
         return covered
 
 
