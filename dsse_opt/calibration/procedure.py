@@ -27,7 +27,7 @@ from dsse_opt.diagnostics.error_levels import LearnedLevels, learn_levels
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import DsseError, SolveError
-from dsse_opt.estimation.fitting import Fitting, Solved
+from dsse_opt.estimation.fitting import Fitting, Solved, snapshots_to_fit
 from dsse_opt.estimation.normal_equations import NormalEquations
 from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
@@ -45,7 +45,7 @@ from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN
-from dsse_opt.unknowns.wiring import Edit, unrecorded_readings
+from dsse_opt.unknowns.wiring import Edit, ForeignMeter, unrecorded_readings
 
 # These bound the work. A calibration usually settles in five to ten passes. What still moves after
 # `_PATIENCE` is left as recorded, and so is a phase that has changed `_MOST_MOVES` times.
@@ -134,6 +134,10 @@ class Procedure:
     def _close_archives(self) -> None:
         for archive in {self.archive, self._as_read} - {self._given}:
             archive.close()
+
+    @property
+    def snapshots_offered(self) -> int:
+        return len(snapshots_to_fit(self.correction, self.archive, self._chosen))
 
     def _spread(self, most: int) -> Ints:
         return self._chosen[Clock(self.archive.times[self._chosen]).sample(most)]
@@ -265,7 +269,12 @@ class Procedure:
         """What was blamed on the meters, or given up on, may have had this cause."""
         correction = MeterFaults().applied(self.correction, self.faults)
         correction = correction.with_lasting([e.group != STEADY_POWER for e in correction.lasting])
-        self.correction = correction = replace(correction, wiring=edits)
+        # The phase that a foreign meter's readings fitted best says nothing of its customer.
+        foreigners = {edit.customer for edit in edits if isinstance(edit, ForeignMeter)}
+        unread = [item for item in self.is_metered if foreigners.issuperset(item.customers)]
+        phases = correction.phases | {item: item.phase for item in unread if self.is_metered[item]}
+        self.is_metered |= dict.fromkeys(unread, False)
+        self.correction = correction = replace(correction, wiring=edits, phases=phases)
         self.faults, self._dismissed = MeterFaults(), set()
         self._moves, self._moves_singly, self.unsettled_phases = Counter(), False, set()
         self.unsettled = np.zeros(len(correction.values), bool)

@@ -25,8 +25,8 @@ PLURALS = {
     "joint": "joints",
     "unrecorded_load": "loads with no record",
     "closed": "switches",
-    "bus": "places",
-    "rotation": "rotations",
+    "bus": "customers' places",
+    "rotation": "meters' orders of phases",
     "power_gain": "power meters",
     "tap": "taps",
     "voltage_gain": "voltage meters",
@@ -37,22 +37,42 @@ PLURALS = {
     "magnetising": "magnetising currents",
     "no_load_loss": "no-load losses",
 }
+_WIRING = {
+    "joint": "joint",
+    "unrecorded_load": "load with no record",
+    "bus": "customer's place",
+    "rotation": "meter's order of phases",
+}
 _QUANTITIES = {"vm": "voltage", "p": "power", "q": "reactive power", "cm": "current"}
 _FIRST_FINDINGS = 12  # that fit on a screen beside the rest
 
 
 def in_order(table: pd.DataFrame) -> pd.DataFrame:
-    """The findings: changed before suspect, and within those in the order of `PLURALS`."""
+    """The findings in the order in which to visit them.
+
+    Joints come first even if only suspect, as they can burn. Of the rest, changed comes before
+    suspect, and within those the order is that of `PLURALS`.
+    """
     found = table[table["verdict"].isin([CHANGED, SUSPECT])]
-    kinds = found["parameter"].map(list(PLURALS).index).to_numpy(int)
-    return found.iloc[np.lexsort((kinds, ~found["changed"].to_numpy(bool)))]
+    kinds = pd.Index(PLURALS).get_indexer(pd.Index(found["parameter"]))
+    is_harmless = found["parameter"].to_numpy() != "joint"
+    return found.iloc[np.lexsort((kinds, ~found["changed"].to_numpy(bool), is_harmless))]
+
+
+def _counted(parameter: str, count: int, considered: int) -> str:
+    """A fault of wiring has a row only where one is found, so it is not counted among others."""
+    if parameter in _WIRING:
+        return f"{count} {_WIRING[parameter] if count == 1 else PLURALS[parameter]}"
+    if parameter not in PLURALS:
+        return f"{count} of the kind {parameter}"
+    return f"{count} of {considered} {PLURALS[parameter]}"
 
 
 def findings(table: pd.DataFrame, summary: Mapping[str, Any]) -> Iterator[str]:
     yield self_check(summary)
     for verdict, opening in ((CHANGED, "Wrong on record"), (SUSPECT, "Suspect, and worth a visit")):
         counts = table["parameter"][table["verdict"] == verdict].value_counts(sort=False)
-        parts = [f"{n} of {summary['considered'][key]} {PLURALS[key]}" for key, n in counts.items()]
+        parts = [_counted(str(key), n, summary["considered"][key]) for key, n in counts.items()]
         if parts:
             yield f"{opening}: {', '.join(parts)}."
     found, counts = in_order(table), summary["verdicts"]
@@ -151,8 +171,9 @@ def warnings(
         yield f"the estimates of {names} did not settle, so they are left as recorded"
     if not procedure.is_settled:
         yield "the fit did not settle fully, so no record is called right or changed"
-    offered = summary["snapshots"] - summary["snapshots_held_out"]
-    if lost := offered - summary["snapshots_fitted"]:
+    if not procedure.rewiring.is_settled:
+        yield "the search for faults of wiring did not settle, so its findings are only suspect"
+    if lost := procedure.snapshots_offered - summary["snapshots_fitted"]:
         yield f"{lost} snapshots are left out: they did not converge, or held many gross errors"
     if unexplained:
         yield _misfit(unexplained)
@@ -169,7 +190,7 @@ def _misfit(unexplained: Unexplained) -> str:
     if unexplained.has_powers:
         text += ". The powers do not add up"
     return (
-        f"{text}. Something is wrong that the calibration has no name for, such as a bad joint, a "
-        "customer who is fed from elsewhere or has no record, or sigmas that are far too small. "
-        "The estimates' sigmas are widened for it"
+        f"{text}. Something is wrong that the calibration cannot name, such as a cable that runs "
+        "elsewhere than on record, several faults close together, or sigmas that are far too "
+        "small. The estimates' sigmas are widened for it"
     )

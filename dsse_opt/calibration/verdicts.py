@@ -220,7 +220,7 @@ class Judge:
                 )
 
     def _is_in_both_halves(self, changes: Floats) -> Bools:
-        """Whether each half fits worse without each finding. Each bears half of the priors' cost."""
+        """Whether each half fits worse without each finding. Each bears half the priors' cost."""
         last, posterior = self._last, self._last.posterior
         before, after = (
             np.square(values / posterior.priors).sum(axis=-1)

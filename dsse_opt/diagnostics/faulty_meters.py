@@ -393,7 +393,7 @@ class _Search:
             error=float(np.nanmean(errors[found.when])),
             spread=float(np.sqrt(np.nanmean(errors**2))),
             seconds=found.shape.seconds,
-            hours=found.shape.day and found.shape.day.hours(found.first, found.last),
+            hours=found.shape.day.hours(found.first, found.last) if found.shape.day else None,
             sigmas=abs(found.size) / found.size_sigma,
         )
         if kind in ("offset", "shifted"):

@@ -127,7 +127,12 @@ class MeterSample:
         day, is_active_power = HoursOfDay(clock, snapshots), (quantity == "p") & meters
         if day.count > 1:
             shapes.append(
-                Shape("scaled", in_sigmas * is_active_power * (value != 0), size_sigma=_POWER_SIZE, day=day)
+                Shape(
+                    "scaled",
+                    in_sigmas * is_active_power * (value != 0),
+                    size_sigma=_POWER_SIZE,
+                    day=day,
+                )
             )
         for seconds in clock_errors(clock):
             change = (now.value - read(clock.later(snapshots, seconds)).value) * now.weight

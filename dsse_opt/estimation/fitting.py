@@ -75,7 +75,7 @@ class MoreColumns:
 
 
 def snapshots_to_fit(correction: Correction, archive: Archive, chosen: Ints) -> Ints:
-    """All that are `chosen`, or for a large network as many as it can hold, spread over the time."""
+    """All that are `chosen`, or as many as a large network can hold, spread over the time."""
     if len(correction.values) <= MOST_DENSE_VALUES:
         return chosen
     return chosen[Clock(archive.times[chosen]).sample(MOST_SNAPSHOTS_IN_PARTS)]

@@ -16,6 +16,10 @@ from dsse_opt.report.plots import new_axes
 
 # What each parameter is called, and its marker, colour and size on the map.
 _KINDS = {
+    "joint": ("joint", "*", "#c00000", 190),
+    "unrecorded_load": ("load with no record", "h", "#7b3294", 120),
+    "bus": ("place", ">", "#8c510a", 90),
+    "rotation": ("order of phases", "p", "#d55e00", 110),
     "closed": ("switch", "X", "#000000", 110),
     "tap": ("tap", "D", "#cc79a7", 70),
     "power_gain": ("power meter", "P", "#009e73", 110),
@@ -27,6 +31,7 @@ _KINDS = {
     "magnetising": ("magnetising current", "v", "#cc79a7", 55),
     "no_load_loss": ("no-load loss", "<", "#cc79a7", 55),
 }
+_OTHER_KIND = "8", "#555555", 90  # a kind that a user has added
 _VERDICTS = (
     "Right: the readings confirm the record. Changed: they refute it, and say what is true. "
     "Suspect: something is wrong here, and worth a visit. Unknown: the readings cannot tell."
@@ -34,6 +39,7 @@ _VERDICTS = (
 
 
 _HEADINGS = {
+    "number": "Visit",
     "element": "Element",
     "meter": "Meter",
     "parameter": "Record",
@@ -42,6 +48,7 @@ _HEADINGS = {
     "evidence": "Evidence",
 }
 _MOST_FINDINGS = 200
+_MOST_NAMES = 20  # that fit in a column beside the map
 
 
 def page(
@@ -58,19 +65,21 @@ def page(
         changed, f"{changed} records are wrong"
     )
     headline += f", and {suspect} {'is' if suspect == 1 else 'are'} suspect" * bool(suspect)
+    if (found.parameter == "joint").any():
+        headline = f"A bad joint may be a risk of fire or shock. {headline}"
     headline += "" if summary["is_explained"] else ". The readings still do not fit"
+    found = found.assign(number=range(1, len(found) + 1))
     rows = found[list(_HEADINGS)].assign(
-        parameter=found.parameter.map(lambda name: _KINDS[name][0]),
-        probability=found.probability.map(_chance),
+        parameter=found.parameter.map(_label), probability=found.probability.map(_chance)
     )
-    counts = pd.crosstab(
-        corrections.parameter.map(lambda name: _KINDS[name][0]), corrections.verdict
-    )
+    counts = pd.crosstab(corrections.parameter.map(_label), corrections.verdict)
     counts = counts.reindex(columns=list(summary["verdicts"]), fill_value=0).rename(
         columns=str.title
     )
     sections = {
-        "Findings": table(rows.rename(columns=_HEADINGS), _MOST_FINDINGS, words=True),
+        "Findings, in the order in which to visit them": table(
+            rows.rename(columns=_HEADINGS), _MOST_FINDINGS, words=True
+        ),
         "Where they are": image(changes_map(network, found), "The feeder, with the findings"),
         "How the meters behave": sentences(summary["meter_errors"]),
         "What the readings can tell": f"<p>{_VERDICTS}</p>"
@@ -81,12 +90,17 @@ def page(
             _histograms(errors_v),
             "The errors of the predicted voltages, with the record and with the calibration",
         )
-    tone = "poor" if not summary["is_explained"] else "fair" if len(found) else "good"
+    is_alarming = (found.parameter == "joint").any() or not summary["is_explained"]
+    tone = "poor" if is_alarming else "fair" if len(found) else "good"
     # The findings that name an element are in the table below.
     notes = [text for text in summary["findings"] if not text.startswith(tuple(found.element))]
     return document(
         f"Calibration of {network.name}", tone, headline, notes + summary["warnings"], sections
     )
+
+
+def _label(parameter: str) -> str:
+    return _KINDS[parameter][0] if parameter in _KINDS else parameter.replace("_", " ")
 
 
 def _chance(probability: float) -> str:
@@ -96,6 +110,7 @@ def _chance(probability: float) -> str:
 
 
 def changes_map(network: Network, changed: pd.DataFrame) -> Any:
+    """`changed` are the findings in order. The first of them are marked by number and name."""
     ax, shape, grid = new_axes(), geometry_of(network), network.grid
     index = grid.assembly.bus_index
     wires = optional("matplotlib.collections", "plots").LineCollection
@@ -108,14 +123,15 @@ def changes_map(network: Network, changed: pd.DataFrame) -> Any:
         ax.add_collection(
             wires(shape.xy[lines], color="#56b4e9", linewidth=2, zorder=0, label="cable type")
         )
-    for name, (label, marker, colour, size) in _KINDS.items():
+    for name in dict.fromkeys(changed.parameter):
+        marker, colour, size = _KINDS[name][1:] if name in _KINDS else _OTHER_KIND
         if places := buses_of(network, changed.element[changed.parameter == name]):
             ax.scatter(
                 *shape.xy[places].T,
                 size,
                 colour,
                 marker=marker,
-                label=label,
+                label=_label(name),
                 linewidth=0,
                 zorder=200 - size,
             )
@@ -123,8 +139,32 @@ def changes_map(network: Network, changed: pd.DataFrame) -> Any:
     ax.scatter(*sources.T, s=160, c="none", marker="s", edgecolors="black", label="source")
     ax.set_aspect("equal" if shape.is_map else "auto", adjustable="datalim")
     ax.set_axis_off()
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False)
+    named = [
+        (f"{number}. {element}", shape.xy[place])
+        for number, element in enumerate(changed.element, 1)
+        for place in buses_of(network, [element])
+    ]
+    _name_places(ax, named[:_MOST_NAMES])
     return ax.figure
+
+
+def _name_places(ax: Any, named: list[tuple[str, Floats]]) -> None:
+    """The names stand in a column beside the map, in the order of their places from the bottom up,
+    so that they never cover each other."""
+    heights = np.linspace(0, 1, len(named) + 2)[1:-1]
+    for height, (text, xy) in zip(heights, sorted(named, key=lambda own: own[1][1]), strict=True):
+        leader = {"arrowstyle": "-", "color": "0.45", "linewidth": 0.5, "relpos": (0, 0.5)}
+        ax.annotate(
+            text,
+            xy,
+            (1.02, height),
+            textcoords="axes fraction",
+            arrowprops=leader,
+            fontsize=8,
+            va="center",
+            parse_math=False,
+        )
 
 
 def _histograms(errors: dict[str, Floats]) -> Any:

@@ -83,5 +83,5 @@ def own_curvatures(parts: Sequence[Part], width: int) -> Vector:
         curvatures[part.parameters] = np.einsum("trc,trc->c", direct, direct)
         touches[part.parameters] += 1
         for child, span in part.children.items():
-            weights[child] = np.linalg.qr(incoming[:, :, span], "r")
+            weights[child] = np.asarray(np.linalg.qr(incoming[:, :, span], "r"))
     return curvatures * (touches == 1)

@@ -131,7 +131,7 @@ class _Sweep:
         self._left: dict[int, tuple[Vector, Vector, Vector]] = {}
 
     def rows(self, index: int) -> tuple[Vector, Vector]:
-        """The parameters of the rows that no unknown is left in after this front, and those rows."""
+        """The rows that hold no unknown after this front: their parameters, and the rows."""
         laws, slopes, unmet, left = self._laws, self._slopes, self._unmet, self._left
         nodes, node = laws.nodes, laws.nodes[index]
         # What the parameters do to the front's variables through the laws.
@@ -169,7 +169,7 @@ class _Sweep:
         rows = _stacked([(known, right), (moving, laws)], known, 0)
         is_sent = rows.any(axis=(0, 2)) & (self._laws.plan.fronts[index].parent >= 0)
         new = first + np.arange(is_sent.sum())
-        units = np.tile(np.eye(len(is_sent))[:, is_sent], (len(rows), 1, 1))
+        units = np.tile(np.eye(rows.shape[1])[:, is_sent], (len(rows), 1, 1))
         self._left[index] = new, upper, units[:, : right.shape[1]]
         self._unmet[index] = new, units[:, right.shape[1] :]
         return known, rows[:, is_sent]

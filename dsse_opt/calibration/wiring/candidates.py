@@ -102,8 +102,8 @@ class Kind(ABC):
 
     # Whether it is sought before the phases are chosen, which it would otherwise mislead.
     comes_first: ClassVar[bool] = False
-    # Whether it is taken only when nothing else is, as it leaves readings out for good.
-    comes_last: ClassVar[bool] = False
+    # Whether it leaves readings out for good, so that it cannot be tested again.
+    is_final: ClassVar[bool] = False
 
     @abstractmethod
     def candidates(self, residuals: Residuals) -> Iterator[Candidate]:

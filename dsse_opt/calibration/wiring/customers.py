@@ -28,11 +28,9 @@ class Customer:
 
 
 def metered_customers(residuals: Residuals) -> Iterator[Customer]:
-    grid, generators, on_bus = (
-        residuals.correction.record.grid,
-        defaultdict(list),
-        defaultdict(list),
-    )
+    grid = residuals.correction.record.grid
+    generators: dict[str, list[str]] = defaultdict(list)
+    on_bus: dict[str, list[str]] = defaultdict(list)
     for name, loads in behind_loads(grid).items():
         generators[loads[0]] += [name] * (len(loads) == 1)
     for item in grid.injections:

@@ -112,7 +112,7 @@ class _Places:
         self, terms: tuple[tuple[int, complex], ...], needed: tuple[int, ...], base_v: float
     ) -> tuple[dict[str, int], Floats, Floats]:
         """The junctions at this voltage that have these nodes, their feeders, and the readings."""
-        residuals, buses, volts = self._residuals, {}, []
+        residuals, buses, volts = self._residuals, {}, list[Floats]()
         for bus in residuals.junctions:
             nodes = residuals.nodes(bus)
             if np.isclose(residuals.base_v(bus), base_v) and set(needed) <= nodes.keys():

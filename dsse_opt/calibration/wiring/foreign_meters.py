@@ -7,10 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsse_opt.calibration.wiring.candidates import Candidate, Description, Effect, Finding, Kind
-from dsse_opt.calibration.wiring.customers import metered_customers, withheld_misfit
+from dsse_opt.calibration.wiring.customers import Customer, metered_customers, withheld_misfit
 from dsse_opt.calibration.wiring.residuals import Residuals
-from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_mean_square
+from dsse_opt.diagnostics.linear import CRITICAL
+from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_mean_square, critical_value
 from dsse_opt.unknowns.wiring import Edit, ForeignMeter
+
+_LEAST_SNAPSHOTS = 3  # a straight line fits any two
 
 
 class ForeignMeters(Kind):
@@ -20,25 +23,27 @@ class ForeignMeters(Kind):
     finding is never tested again.
     """
 
-    comes_last = True
+    is_final = True
 
     def candidates(self, residuals: Residuals) -> Iterator[Candidate]:
-        customers, now = list(metered_customers(residuals)), residuals.now
+        customers = list(metered_customers(residuals))
         for customer in customers:
-            k, powers = customer.voltages[0], residuals.channels.get((customer.name, "p"), [])
-            redundancy = residuals.linear.redundancy[now.weight[:, k] > 0, k]
+            k = customer.voltages[0]
+            redundancy = residuals.linear.redundancy[residuals.now.weight[:, k] > 0, k]
             misfit = withheld_misfit(customer, residuals) * redundancy.sum()
             limit = critical_mean_square(len(redundancy), len(customers)) * len(redundancy) ** 2
-            if powers and misfit > limit:
-                value, weight = np.nan_to_num(now.value[:, powers]), now.weight[:, powers]
-                mean = value.sum(axis=0) / np.maximum((weight > 0).sum(axis=0), 1)
+            if misfit <= limit:
+                continue
+            cost = sum(_cost_of_no_prediction(k, residuals) for k in customer.voltages)
+            if misfit > cost * len(redundancy) and _is_power_unseen(customer, residuals):
                 own = {residuals.names[k].element for k in customer.voltages} | {customer.name}
                 read = (n for n in residuals.names if n.element in own and not n.is_pseudo)
+                as_predicted = [(k, -residuals.withheld_errors[:, k]) for k in customer.voltages]
                 yield Candidate(
                     ForeignMeter(customer.name, tuple(read)),
                     customer.name,
-                    np.log(FALSE_ALARM / len(customers)),
-                    Effect(errors=list(zip(powers, ((value - mean) * weight).T, strict=True))),
+                    np.log(FALSE_ALARM / len(customers)) - cost / 2,
+                    Effect(errors=as_predicted),
                 )
 
     def name(self, edit: Edit) -> str:
@@ -52,3 +57,34 @@ class ForeignMeters(Kind):
             "other meters do not see its power. Its readings are left out"
         )
         return Description(finding.edit.customer, "bus", text, is_in_doubt=True)
+
+
+def _is_power_unseen(customer: Customer, residuals: Residuals) -> bool:
+    """Whether its power, as the other meters predict it, falls short wherever its reading rises.
+
+    Its own voltage is withheld too. The test is of the slope of that regression, against the
+    regression's own scatter, since a learned level may have absorbed the misfit.
+    """
+    powers, now = residuals.channels.get((customer.name, "p"), []), residuals.now
+    own = [*powers, *customer.voltages]
+    is_read = (now.weight[:, own] > 0).all(axis=1)
+    if not powers or is_read.sum() < _LEAST_SNAPSHOTS:
+        return False
+    covariance = residuals.linear.error_covariance(np.tile(own, (len(is_read), 1)))[:, own]
+    withheld = np.linalg.pinv(covariance) @ residuals.linear.errors[:, own, None]
+    excess = (withheld[..., 0] * now.sigma[:, own])[is_read, : len(powers)].sum(axis=1)
+    read = now.value[is_read][:, powers].sum(axis=1)
+    if not (np.ptp(read) and np.ptp(excess)):
+        return False
+    correlation = np.corrcoef(read, excess)[0, 1]
+    return bool(-correlation * (len(read) - 1) ** 0.5 > critical_value())
+
+
+def _cost_of_no_prediction(reading: int, residuals: Residuals) -> float:
+    """On the scale of chi-square: a foreign voltage is known only by its own mean and spread, which
+    is wider than that of a prediction from the other meters."""
+    now = residuals.now
+    is_read = now.weight[:, reading] > 0
+    redundancy = np.maximum(residuals.linear.redundancy[is_read, reading], CRITICAL)
+    ratios = now.value[is_read, reading].var() * now.weight[is_read, reading] ** 2 * redundancy
+    return float((1 + np.log(np.maximum(ratios, 1))).sum())

@@ -83,7 +83,7 @@ class Rewiring:
             self.is_settled = found.is_settled
             if self._rounds > _MOST_ROUNDS:
                 return correction.wiring
-            lasting = [own for own in self.findings if own[0].kind.comes_last]
+            lasting = [own for own in self.findings if own[0].kind.is_final]
             new = [(own, own.kind.described(own, residuals)) for own in found.findings]
         self.findings = lasting + new
         edits = tuple(named([finding.edit for finding, _ in self.findings]))

@@ -83,4 +83,5 @@ def _summed(rows: sparse.csr_array, owners: Ints, values: Floats) -> Columns:
     total = sparse.csr_array(
         (spread.data, (place.ravel(), spread.row)), (places.shape[1], len(owners))
     )
-    return Columns(*places.astype(np.intp), (total @ values).T)
+    row, owner = places.astype(np.intp)
+    return Columns(row, owner, (total @ values).T)

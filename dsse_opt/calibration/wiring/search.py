@@ -83,9 +83,7 @@ class _Competition:
 
     def result(self) -> Round:
         present = set(np.flatnonzero(self._selection.present).tolist())
-        taken = self._selection.best([not kind.comes_last for kind in self._kinds])
-        if set(taken) == present:
-            taken = self._selection.best([True] * len(self._kinds))
+        taken = self._selection.best()
         sizes, is_settled = self._selection.sizes(taken), set(taken) == present
         for k in taken:
             item, sigma = self._candidates[k], self._selection.scores(_without(taken, k))[2][k]

@@ -32,17 +32,17 @@ class Selection:
             [(item.blur, item.log_odds, *item.too_small) for item in candidates]
         ).T
 
-    def best(self, is_allowed: Sequence[bool]) -> list[int]:
+    def best(self) -> list[int]:
         """Take the best, and let each earlier one earn its place again, until nothing changes."""
-        taken, barred = np.flatnonzero(self.present).tolist(), np.where(is_allowed, 0, -np.inf)
+        taken = np.flatnonzero(self.present).tolist()
         for _ in range(_MOST_SWEEPS):
             before = set(taken)
             for k in list(taken):
                 taken.remove(k)
-                scores = self.scores(taken)[0] + barred
+                scores = self.scores(taken)[0]
                 scores[k] += _ROUNDING
                 taken += [int(scores.argmax())] * bool(scores.max() > 0)
-            while (scores := self.scores(taken)[0] + barred).max() > 0:
+            while (scores := self.scores(taken)[0]).max() > 0:
                 taken.append(int(scores.argmax()))
             if set(taken) == before:
                 break
