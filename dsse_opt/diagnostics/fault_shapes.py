@@ -235,6 +235,10 @@ def confirmed(found: Candidate, residuals: SampledResiduals, lasting: Floats) ->
     checked = residuals.checked[:, found.channel] & ~np.isnan(found.error)
     error, y = found.error[checked], residuals.normalized[checked, found.channel]
     explained = found.size * error * residuals.root_redundancy[checked, found.channel]
+    if residuals.errors:
+        # A fault of a like shape that was fitted first may have taken a part of this one.
+        jointly = residuals.explained_jointly(found.channel, np.nan_to_num(found.error))[checked]
+        explained = min(explained, jointly, key=lambda part: np.square(y - part).sum())
     y, explained = (part / residuals.by_class[found.channel] for part in (y, explained))
     if (during := found.when[checked]).sum() < SHORTEST_SPAN:
         return None

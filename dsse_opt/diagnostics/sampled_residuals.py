@@ -94,13 +94,28 @@ class SampledResiduals:
             column = column - direction * direction[self._times, channels, None]
         return column
 
-    def _refit(self) -> None:
-        def products(residuals: Floats) -> list[Floats]:
-            return [shape @ residuals[:, channel] for channel, shape in self.errors]
+    def _best_sizes(self, residuals: Floats) -> Floats:
+        """The multiples of the fitted faults that explain these residuals best."""
 
-        count, self.left = len(self.errors), self._unfitted
+        def products(own: Floats) -> list[Floats]:
+            return [shape @ own[:, channel] for channel, shape in self.errors]
+
+        count = len(self.errors)
         gram = np.reshape([products(effect) for effect in self.effects], (count, count))
-        self.sizes = np.linalg.lstsq(gram, products(self._unfitted))[0] if count else np.zeros(0)
+        return np.linalg.lstsq(gram, products(residuals))[0] if count else np.zeros(0)
+
+    def explained_jointly(self, channel: int, shape: Floats) -> Floats:
+        """What one more fault would take from its channel's normalised residuals, if the sizes of
+        the fitted faults followed it."""
+        effect = self.effect(channel, shape)
+        sizes = zip(self._best_sizes(effect), self.effects, strict=True)
+        own = effect[:, channel] - sum(size * other[:, channel] for size, other in sizes)
+        size = shape @ self.left[:, channel] / max(shape @ own, np.finfo(float).eps)
+        checked = self.checked[:, channel]
+        return size * own / np.where(checked, self.root_redundancy[:, channel], np.inf)
+
+    def _refit(self) -> None:
+        self.left, self.sizes = self._unfitted, self._best_sizes(self._unfitted)
         for size, effect in zip(self.sizes, self.effects, strict=True):
             self.left = self.left - size * effect
         self.checked = (self.redundancy > _LEAST_REDUNDANCY) & self._is_meter
