@@ -77,6 +77,7 @@ class Choice:
         self.taken = np.isin(np.arange(count), held).astype(float)
         self.phases = {item: every[k][1] for item, k in zip(items, held.tolist(), strict=True)}
         self.chances = dict(zip(every, self._chances(held).tolist(), strict=True))
+        del self._square  # which is large
 
     def _taken_rows(self, held: Ints) -> Ints:
         return held[held < len(self._square) - 1]

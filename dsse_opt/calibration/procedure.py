@@ -16,8 +16,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
+from dsse_opt.calibration.learned_priors import group_scales, with_spreads
 from dsse_opt.calibration.meter_faults import STEADY_POWER, MeterFaults, search_meters
 from dsse_opt.calibration.phases import Choice, Option, right_share
+from dsse_opt.calibration.postponed_levels import with_shown_levels, without_costly_levels
 from dsse_opt.calibration.priors import metered_connections, starting_correction
 from dsse_opt.calibration.switches import Switches
 from dsse_opt.calibration.trials import Trials
@@ -34,7 +36,6 @@ from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import (
-    CLASS_SIGMAS,
     ENERGY_TIMING,
     UNCOUNTED_EXPORT,
     ChannelName,
@@ -45,7 +46,13 @@ from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN
-from dsse_opt.unknowns.wiring import Edit, ForeignMeter, unrecorded_readings
+from dsse_opt.unknowns.wiring import (
+    Edit,
+    ForeignMeter,
+    Reconnection,
+    on_present_phase,
+    unrecorded_readings,
+)
 
 # These bound the work. A calibration usually settles in five to ten passes. What still moves after
 # `_PATIENCE` is left as recorded, and so is a phase that has changed `_MOST_MOVES` times.
@@ -56,13 +63,9 @@ _SWITCH_SNAPSHOTS = 16
 # The pass from which meters are searched even if some phases still move, and that after which
 # their verdicts stand, so that the rest can settle around them.
 _FIRST_SEARCH, _LAST_SEARCH = 8, 12
+_LAST_PLAIN_PASS = 5  # in which the postponed levels are tried, even if some phases still move
 
 _FAULTY_GAIN_SIGMA = 1.0  # a meter that is found faulty may read a third, or three times as much
-# The stated spread of a group of lasting errors counts as this many observed ones: a weak prior.
-_PRIOR_WEIGHT = 2
-# An unmetered customer may have a car or a roof, so each has a spread of its own about that of all.
-# This is the weight of the common one: the degrees of freedom of a heavy-tailed Student's t.
-_SPREAD_WEIGHT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +107,8 @@ class Procedure:
         # As given; with the wiring's own pseudo-measurements; and without the faulty readings.
         self._given = self._as_read = self.archive = archive
         self._chosen, self._reference = chosen, reference
-        self.correction = start = starting_correction(network, archive, kinds)
+        start, self._postponed = without_costly_levels(starting_correction(network, archive, kinds))
+        self.correction = start
         self.is_metered = metered_connections(network, archive.channels) if start.phases else {}
         self._moves, self._moves_singly = Counter[Connection](), False
         self.unsettled_phases: set[Connection] = set()
@@ -191,6 +195,8 @@ class Procedure:
             meters = self.faults.verdicts, len(self._dismissed)
             is_still = last is not None and not last.choice.taken.any()
             is_searched = is_still or number >= _FIRST_SEARCH or self._keeps_record
+            if last is not None:
+                last.posterior.release()
             try:
                 new = self._pass(chosen, is_still, is_searched and number <= _LAST_SEARCH)
             except DsseError:
@@ -254,6 +260,8 @@ class Procedure:
         """Search for faults of wiring, and say whether the wiring has changed."""
         if self._keeps_record:
             return False
+        _ = new.posterior.sigmas  # which are all that the next pass needs of it
+        new.posterior.release()
         correction = new.fitting.correction if is_first else self.correction
         clock = Clock(self.archive.times[self._chosen])
         sample = self._chosen[sampled_snapshots(clock, correction.record)]
@@ -269,11 +277,7 @@ class Procedure:
         """What was blamed on the meters, or given up on, may have had this cause."""
         correction = MeterFaults().applied(self.correction, self.faults)
         correction = correction.with_lasting([e.group != STEADY_POWER for e in correction.lasting])
-        # The phase that a foreign meter's readings fitted best says nothing of its customer.
-        foreigners = {edit.customer for edit in edits if isinstance(edit, ForeignMeter)}
-        unread = [item for item in self.is_metered if foreigners.issuperset(item.customers)]
-        phases = correction.phases | {item: item.phase for item in unread if self.is_metered[item]}
-        self.is_metered |= dict.fromkeys(unread, False)
+        phases, edits = self._phases_with(edits), tuple(map(on_present_phase, edits))
         self.correction = correction = replace(correction, wiring=edits, phases=phases)
         self.faults, self._dismissed = MeterFaults(), set()
         self._moves, self._moves_singly, self.unsettled_phases = Counter(), False, set()
@@ -286,6 +290,18 @@ class Procedure:
             self._as_read = self._given.without_faults(foreign, pseudo)
         self.archive = self._as_read
 
+    def _phases_with(self, edits: tuple[Edit, ...]) -> dict[Connection, int]:
+        """A customer may change its phase with its place. One whose meter is foreign has none."""
+        phases = dict(self.correction.phases)
+        for edit in edits:
+            if isinstance(edit, Reconnection | ForeignMeter):
+                for item in (item for item in phases if edit.customer in item.members):
+                    if isinstance(edit, Reconnection):
+                        phases[item] = edit.phase or phases[item]
+                    elif self.is_metered[item] and len(item.customers) == 1:
+                        phases[item], self.is_metered[item] = item.phase, False
+        return phases
+
     def _step_back(self, last: Pass) -> None:
         """The last step went where nothing can be solved. Half of it may do."""
         before, values = last.fitting.correction, self.correction.values
@@ -295,6 +311,9 @@ class Procedure:
     def _pass(self, chosen: Ints, is_still: bool, is_searched: bool) -> Pass:
         correction = replace(self.correction, options=tuple(self._options(self.correction)))
         fitting = Fitting(correction, self.archive, self._reference)
+        if self._postponed and (is_still or self.passes >= _LAST_PLAIN_PASS):
+            fitting = with_shown_levels(fitting, self._postponed, chosen, self._spare)
+            self._postponed = {}
         if is_searched:
             fitting = self._with_faults(
                 fitting, search_meters(fitting, self._as_read, self._dismissed)
@@ -384,8 +403,10 @@ class Procedure:
         self.correction = replace(correction.with_values(values), phases=phases)
         known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2
         self._spare = max(1 - known.sum() / max(new.equations.freedom, 1), 1 / 2)
-        self._learn_group_scales(target, known, new.learned)
-        self._learn_spreads(new)
+        self.group_scales.update(
+            group_scales(self.correction, target, known, new.learned, self.faults.gains)
+        )
+        self.correction = with_spreads(self.correction, new.fitting.seen, new.learned)
         self._dismiss_gains(new)
         if last is not None:
             self._dismiss_stretches(new, last)
@@ -408,44 +429,10 @@ class Procedure:
         if errors and learned.is_shown(ENERGY_TIMING) and learned.lasts(ENERGY_TIMING):
             self._dismissed.update(f.channel for f in errors.faults if f.verdict == "scaled")
 
-    def _learn_spreads(self, new: Pass) -> None:
-        errors, readings, learned = self.correction.errors, new.fitting.seen.errors, new.learned
-        assert errors is not None
-        assert readings is not None
-        spreads = {}
-        for k in np.flatnonzero(readings.kinds == "pseudo p").tolist():
-            squares = errors.spreads.get(readings.names[k], 1.0) * learned.squares[k]
-            spread = (squares + _SPREAD_WEIGHT) / (learned.redundancy[k] + _SPREAD_WEIGHT)
-            spreads[readings.names[k]] = float(spread)
-        self.correction = self.correction.with_meters(errors=replace(errors, spreads=spreads))
-
-    def _learn_group_scales(self, values: Floats, known: Floats, learned: LearnedLevels) -> None:
-        """MacKay's update of the spread of each group of lasting errors. `known` is the share of
-        each value that the readings determine. A meter's cannot go beyond its class."""
-        correction, squares, counts = self.correction, Counter[str](), Counter[str]()
-        for k, error in enumerate(correction.lasting, len(correction.parameters)):
-            if error.group not in ("", STEADY_POWER) and error.channels[0] not in self.faults.gains:
-                squares[error.group] += (values[k] / error.sigma) ** 2
-                counts[error.group] += known[k]
-        for group, total in squares.items():
-            is_meter, expected = not group.startswith("pseudo"), 1.0
-            if is_meter and group in learned.levels:
-                # A class bounds the whole error. The prior is the part that the scatter surely
-                # leaves over, and at least what is not known of the scatter.
-                doubt = learned.log_sigmas[group]
-                expected = min(max(1 - learned.levels[group] * np.exp(doubt), doubt**2), 1)
-            # The network's few meters set the level of all the others, which so cannot check them.
-            weight = 0 if group.startswith("network") else 1
-            variance = (weight * total + _PRIOR_WEIGHT * expected) / (
-                weight * counts[group] + _PRIOR_WEIGHT
-            )
-            self.group_scales[group] = float(
-                min(variance, CLASS_SIGMAS**2 if is_meter else np.inf) ** 0.5
-            )
-
     def cautious(self, last: Pass) -> Pass:
         """The last pass, if every meter may use all of its class. Records are judged on this."""
         correction = last.fitting.correction
+        last.posterior.release()
         posterior = Posterior(last.equations, correction, self.priors(1.0), last.scale)
         target = posterior.within_bounds(posterior.mean(last.choice.taken), self._on_record)
         return replace(last, posterior=posterior, target=target)

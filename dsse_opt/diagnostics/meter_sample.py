@@ -106,9 +106,8 @@ class MeterSample:
         is_backwards &= (quantity == "p") & meters & (clock.span_hours >= DAY_HOURS)
 
         in_sigmas = np.nan_to_num(now.value * now.weight)
-        usual = np.nansum(widest * (now.weight > 0), axis=0) / np.maximum(
-            (now.weight > 0).sum(0), 1
-        )
+        is_read = now.weight > 0
+        usual = np.where(is_read, widest, 0).sum(axis=0) / np.maximum(is_read.sum(axis=0), 1)
         # Such a load is reversed unless the residuals show that it does export.
         backwards_odds = is_backwards * np.log(meters.sum() / FALSE_ALARM**3 + 1)
         shapes = [
@@ -146,7 +145,9 @@ class MeterSample:
         return cls(
             system=system,
             now=now,
-            class_sigma=np.where(is_guessed, 1, stated / widest),
+            class_sigma=np.where(
+                is_guessed, 1, stated / np.where(np.isinf(widest), np.nan, widest)
+            ),
             shapes=shapes,
             runs=replace(longest, is_frozen=longest.is_frozen & meters),
             day=day,

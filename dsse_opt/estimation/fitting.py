@@ -50,7 +50,7 @@ _MOST_GROSS = 10  # errors in one snapshot, which is left out if it has more
 _PROBES = 16  # with which a meter's pull on its own choice of phase is measured
 # So do these. Up to `MOST_DENSE_VALUES` continuous values, which are some 750 customers, a copy of
 # the dense equations takes about 160 MB. Beyond that they are kept in parts.
-MOST_DENSE_VALUES, PART_VALUES, MOST_SNAPSHOTS_IN_PARTS = 3000, 400, 48
+MOST_DENSE_VALUES, PART_VALUES, MOST_SNAPSHOTS_IN_PARTS = 3000, 250, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +74,14 @@ class MoreColumns:
     count: int
 
 
+def is_large(correction: Correction) -> bool:
+    """Whether its normal equations are kept in parts."""
+    return len(correction.values) > MOST_DENSE_VALUES
+
+
 def snapshots_to_fit(correction: Correction, archive: Archive, chosen: Ints) -> Ints:
     """All that are `chosen`, or as many as a large network can hold, spread over the time."""
-    if len(correction.values) <= MOST_DENSE_VALUES:
+    if not is_large(correction):
         return chosen
     return chosen[Clock(archive.times[chosen]).sample(MOST_SNAPSHOTS_IN_PARTS)]
 
@@ -197,7 +202,7 @@ class Fitting:
         Raises `SolveError` if no snapshot converges.
         """
         chosen = snapshots_to_fit(self.correction, self.archive, chosen)
-        is_dense = len(self.correction.values) <= MOST_DENSE_VALUES
+        is_dense = not is_large(self.correction)
         total = self._no_equations(0)
         for some in np.array_split(chosen, -(-len(chosen) // _STACK_SNAPSHOTS) if is_dense else 1):
             self._add(total, chosen, self.solved(some, robust=robust))
@@ -229,8 +234,8 @@ class Fitting:
         sigmas = np.array([correction.parameters[k].sigma for k in taps])[:, None]
         changes, sizes = np.zeros((2, width, together.shape[1]))
         changes[taps], sizes[taps] = together * sigmas, together / sigmas
-        is_dense = len(correction.values) <= MOST_DENSE_VALUES
-        return (DenseEquations if is_dense else EquationsInParts)(Unseen(changes, sizes))
+        unseen = Unseen(changes, sizes)
+        return EquationsInParts(unseen) if is_large(correction) else DenseEquations(unseen)
 
     def _add(
         self, total: NormalEquations, chosen: Ints, solved: Solved, more: MoreColumns | None = None
@@ -246,9 +251,8 @@ class Fitting:
         if isinstance(total, EquationsInParts):
             slopes, laws = self.system.model(solved.now).derivatives(solved.x)
             is_continuous = np.isin(np.arange(total.width), continuous_columns(self.correction))
-            total.hold(
-                projected_parts(laws, slopes, soft, hard, is_continuous, PART_VALUES), stretch
-            )
+            parts = projected_parts(laws, slopes, soft, hard, is_continuous, PART_VALUES)
+            total.hold(parts, stretch)
             return
         assert isinstance(total, DenseEquations)
         size = max(_STACK_ENTRIES // (len(self.seen) * total.width), 1)

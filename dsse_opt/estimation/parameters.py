@@ -24,8 +24,8 @@ from dsse_opt.unknowns.lasting_errors import lasting_errors
 # share of its sigma.
 _MOST_PASSES, _SETTLED = 20, 0.01
 _SAMPLE = 48  # snapshots, from which the pseudo-measurements' usual sigmas are taken
-# This bounds the memory. It is about six times the IEEE 8500-node feeder, with its 2,354 customers.
-MOST_COLUMNS = 100_000
+# This bounds the memory. It is three times the IEEE 8500-node feeder, with its 2,354 customers.
+MOST_COLUMNS = 50_000
 
 
 def check_size(columns: int, advice: str) -> None:

@@ -43,6 +43,10 @@ class Posterior:
         prior = Prior(self.columns, self.priors, self._correction.values / self.priors)
         return self._equations.with_prior(prior, self._scale)
 
+    def release(self) -> None:
+        """Drop the factors, which are large. They are made again if they are needed."""
+        vars(self).pop("_normal", None)
+
     @property
     def rest(self) -> Floats:
         return self._normal.rest

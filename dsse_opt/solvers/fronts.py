@@ -39,9 +39,9 @@ class Plan:
             (np.ones(pattern.nnz), groups[pattern.indices], pattern.indptr.copy()),
             shape=(pattern.shape[0], groups.max() + 1),
         )
-        self.front_of = _merge(*_minimum_degree(touched.T @ touched), np.bincount(groups), most)[
-            groups
-        ]
+        graph = sparse.csr_array(touched.T @ touched)
+        tree = _leaves_first(graph) or _minimum_degree(graph)
+        self.front_of = _merge(*tree, np.bincount(groups), most)[groups]
         # Columns are ranked by front, so that sorting a front's columns puts its own first.
         order = np.argsort(self.front_of, kind="stable")
         self._rank = np.argsort(order)
@@ -125,9 +125,24 @@ class Dealt:
         return columns, block.reshape(len(values), height, len(columns))
 
 
-def _minimum_degree(graph: Any) -> tuple[list[int], list[int]]:
+def _leaves_first(graph: sparse.csr_array) -> tuple[list[int], list[int]] | None:
+    """The vertices from the last to the first, if that order causes no fill, and their parents.
+
+    So it is in a tree that is numbered from its root. Each front then meets the rest at one place.
+    """
+    lower, count = sparse.coo_array(sparse.tril(graph, -1)), graph.shape[0]
+    vertex, earlier = lower.row.astype(np.int64), lower.col.astype(np.int64)
+    parent = np.full(count, -1)
+    np.maximum.at(parent, vertex, earlier)
+    # There is no fill if each vertex's other neighbours are its parent's too.
+    passed_on = (parent[vertex] * count + earlier)[parent[vertex] != earlier]
+    if not np.isin(passed_on, vertex * count + earlier).all():
+        return None
+    return list(range(count))[::-1], parent.tolist()
+
+
+def _minimum_degree(graph: sparse.csr_array) -> tuple[list[int], list[int]]:
     """An elimination order of the graph's vertices, and each one's parent or -1."""
-    graph = sparse.csr_array(graph)
     ends, indices = graph.indptr.tolist(), graph.indices.tolist()
     around = [set(indices[ends[k] : ends[k + 1]]) - {k} for k in range(graph.shape[0])]
     heap = [(len(neighbours), k) for k, neighbours in enumerate(around)][1:]

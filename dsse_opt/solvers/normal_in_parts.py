@@ -76,7 +76,7 @@ class NormalInParts:
         """Append its factor, and add to the `total` quadratic of the shared columns."""
         values, shared = self._value_of[part.own], self._shared_of[part.shared]
         shared, offsets = shared[shared >= 0], self._prior.offsets[values]
-        direct, by_means = self._by_unknowns(part, incoming, part.rows() / scale**0.5)
+        direct, by_means = self._by_unknowns(part, incoming, part.rows / scale**0.5)
         snapshots, _, width = direct.shape
         count, flat = width - len(shared), direct.reshape(direct.shape[0] * direct.shape[1], width)
         mixed = (by_means.mT @ direct).reshape(-1, width)

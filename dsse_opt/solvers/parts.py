@@ -28,20 +28,12 @@ class Part:
     own: Vector
     shared: Vector
     children: dict[int, slice]
-    blocks: list[tuple[Vector, Vector]]  # some of its columns, and rows that are zero elsewhere
+    rows: Vector
     message: Vector
 
     @property
     def parameters(self) -> Vector:
         return np.append(self.own, self.shared)
-
-    def rows(self) -> Vector:
-        """Snapshots by rows by all of its columns."""
-        count, _, width = self.message.shape
-        rows, top = np.zeros((count, sum(b.shape[1] for _, b in self.blocks), width)), 0
-        for columns, block in self.blocks:
-            rows[:, top : (top := top + block.shape[1]), columns] = block
-        return rows
 
 
 def times(parts: Sequence[Part], changes: Vector) -> Iterator[Vector]:
@@ -51,7 +43,7 @@ def times(parts: Sequence[Part], changes: Vector) -> Iterator[Vector]:
         direct = np.tile(changes[part.parameters], (len(part.message), 1, 1))
         inputs = np.hstack([direct, *(messages.pop(child) for child in part.children)])
         messages[index] = part.message @ inputs
-        yield np.hstack([block @ inputs[:, columns] for columns, block in part.blocks])
+        yield part.rows @ inputs
 
 
 def slopes_at(parts: Sequence[Part], change: Vector) -> Vector:
@@ -61,9 +53,7 @@ def slopes_at(parts: Sequence[Part], change: Vector) -> Vector:
     pulls: dict[int, Vector] = {}
     for index, part in reversed(list(enumerate(parts))):
         pull = pulls.pop(index, np.zeros((len(slopes), 1, 0))) @ part.message
-        top = 0
-        for columns, block in part.blocks:
-            pull[:, :, columns] += errors[index][:, top : (top := top + block.shape[1])].mT @ block
+        pull += errors[index][:, None, :, 0] @ part.rows
         direct, incoming = np.split(pull, [len(part.parameters)], axis=2)
         slopes[:, part.parameters] += direct[:, 0]
         pulls |= {child: incoming[:, :, span] for child, span in part.children.items()}
@@ -76,7 +66,7 @@ def own_curvatures(parts: Sequence[Part], width: int) -> Vector:
     curvatures, touches = np.zeros((2, width))
     weights: dict[int, Vector] = {}  # rows over a message, with the squares that it causes above
     for index, part in reversed(list(enumerate(parts))):
-        rows = part.rows()
+        rows = part.rows
         if index in weights:
             rows = np.hstack([rows, weights.pop(index) @ part.message])
         direct, incoming = np.split(rows, [len(part.parameters)], axis=2)

@@ -94,7 +94,8 @@ def projected_parts(
         ends = np.cumsum([0, *(len(coordinates) for _, coordinates in below)]).tolist()
         children = {child: slice(*ends[k : k + 2]) for k, (child, _) in enumerate(below)}
         blocks = [(place[known], rows) for known, rows in emitted]
-        parts.append(Part(own, shared, children, blocks, message))
+        rows = _stacked(blocks, np.arange(len(columns)), 0)
+        parts.append(Part(own, shared, children, rows, message))
     return parts
 
 

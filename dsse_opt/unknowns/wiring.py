@@ -23,7 +23,7 @@ class Reconnection:
     """A customer, with the generators among its `members`, that is fed from the bus `to`.
 
     If it has a `service`, that line's end moves there from `service_bus`, and the customer keeps
-    its own bus.
+    its own bus. A `phase` asks the calibration to move it to that phase as well.
     """
 
     customer: str
@@ -31,6 +31,7 @@ class Reconnection:
     to: str
     service: str = ""
     service_bus: str = ""
+    phase: int = 0
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,11 @@ Edit: TypeAlias = Reconnection | Joint | UnrecordedLoad | Rotation | ForeignMete
 EDITS = {
     kind.__name__: kind for kind in (Reconnection, Joint, UnrecordedLoad, Rotation, ForeignMeter)
 }
+
+
+def on_present_phase(edit: Edit) -> Edit:
+    """The edit after the phase that it asks for has been taken."""
+    return replace(edit, phase=0) if isinstance(edit, Reconnection) else edit
 
 
 def reconnected(network: Network, edits: Iterable[Edit]) -> Network:

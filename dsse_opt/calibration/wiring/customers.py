@@ -25,6 +25,12 @@ class Customer:
     nodes: tuple[int, ...]  # without ground
     voltages: tuple[int, ...]
     is_read_at_bus: bool  # so that its meter would stay behind if it left its bus
+    phase: int  # that it is on now, or 0 if it cannot move to another on its own
+    other_phases: tuple[int, ...]
+
+    def renumbered(self, number: int, phase: int) -> int:
+        """What a node's number becomes if it moves to this phase. Zero leaves it as it is."""
+        return phase if phase and number == self.phase else number
 
 
 def metered_customers(residuals: Residuals) -> Iterator[Customer]:
@@ -35,6 +41,8 @@ def metered_customers(residuals: Residuals) -> Iterator[Customer]:
         generators[loads[0]] += [name] * (len(loads) == 1)
     for item in grid.injections:
         on_bus[item.terminal.bus].append(item.name)
+    phases = residuals.correction.phases
+    connections = {name: item for item in phases for name in item.members}
     for load in residuals.network.grid.injections:
         if load.produces or load.name.startswith(UNRECORDED_LOAD):
             continue
@@ -44,7 +52,11 @@ def metered_customers(residuals: Residuals) -> Iterator[Customer]:
         at_bus = at_bus if set(on_bus[bus]) == set(members) else []
         nodes = tuple(node for node in dict.fromkeys(load.terminal.nodes) if node != GROUND)
         if (voltages or at_bus) and set(nodes) <= residuals.nodes(bus).keys():
-            yield Customer(load.name, members, bus, nodes, (*voltages, *at_bus), bool(at_bus))
+            item, phase, others = connections.get(load.name), 0, tuple[int, ...]()
+            if item is not None and set(item.customers) <= set(members):
+                phase, others = phases[item], tuple(residuals.correction.other_phases(item))
+            read = (*voltages, *at_bus)
+            yield Customer(load.name, members, bus, nodes, read, bool(at_bus), phase, others)
 
 
 def drawn_currents(customer: Customer, residuals: Residuals) -> Complexes:
@@ -82,5 +94,5 @@ def without_own_errors(customer: Customer, series: Floats, residuals: Residuals)
 def withheld_misfit(customer: Customer, residuals: Residuals) -> float:
     """The chi-square of its first voltage against what all other readings predict."""
     k = customer.voltages[0]
-    errors = residuals.withheld_errors[:, k] * residuals.now.sigma[:, k]
+    errors = residuals.withheld_errors[:, k] * np.nan_to_num(residuals.now.sigma[:, k], posinf=0)
     return float(np.square(without_own_errors(customer, errors, residuals)).sum())

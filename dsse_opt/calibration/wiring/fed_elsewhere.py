@@ -33,25 +33,26 @@ class FedElsewhere(Kind):
 
     A customer moves with its service, or else straight onto the other bus. A place on its own
     feeder counts only if the voltage there differs by more than a sigma of its meter: records are
-    not so exact that a smaller difference would be worth a visit.
+    not so exact that a smaller difference would be worth a visit. It may be on any phase there: on
+    the wrong feeder, its readings may well have fitted a wrong phase best.
     """
 
     def candidates(self, residuals: Residuals) -> Iterator[Candidate]:
-        places, customers = _Places(residuals), list(metered_customers(residuals))
+        places, customers = Places(residuals), list(metered_customers(residuals))
         held = {own.customer: own for own in residuals.held(Reconnection)}
         ranked = [(customer, *places.best_for(customer)) for customer in customers]
         ranked.sort(key=lambda item: -item[1])
         new = [item for item in ranked if item[0].name not in held and item[1] > 0]
         # One customer is expected to be listed in the wrong place, and at most one in a hundred.
         odds = min(1 / max(len(customers), 1), FALSE_ALARM) / len(residuals.junctions)
-        for customer, _, buses in [
+        for customer, _, best in [
             *new[:_MOST_CUSTOMERS],
             *(r for r in ranked if r[0].name in held),
         ]:
             move = _Move(customer, places.service(customer), residuals)
             now = held.get(customer.name)
-            buses = buses if now else buses[:_FIRST_PLACES]
-            edits = {edit: None for bus in buses for edit in move.edits(bus)} | {now: None}
+            best = best if now else best[:_FIRST_PLACES]
+            edits = {edit: None for place in best for edit in move.edits(*place)} | {now: None}
             on_record = move.effect(None)[0] if now else Effect()
             effects = {edit: move.effect(edit) for edit in edits if edit}
             blur = max(min((left for _, left in effects.values()), default=1), 1)
@@ -94,7 +95,7 @@ def _transformer_of(bus: str, feeding: Feeding) -> str:
     return ""
 
 
-class _Places:
+class Places:
     """The voltage that a meter would read at each junction."""
 
     def __init__(self, residuals: Residuals) -> None:
@@ -121,28 +122,42 @@ class _Places:
         feeders = np.array([self._feeders.get(bus, "") for bus in buses])
         return buses, feeders, np.reshape(volts, (-1, self._states.shape[1]))
 
-    def best_for(self, customer: Customer) -> tuple[float, list[str]]:
-        """How much the best place lowers its voltage's chi-square, and the best few places."""
-        residuals, k = self._residuals, customer.voltages[0]
-        terms, service = meter_terms(k, residuals), self.service(customer)
-        needed = tuple({*customer.nodes, *(number for number, _ in terms)})
-        buses, feeders, volts = self._voltages(terms, needed, residuals.base_v(customer.bus))
+    def best_for(self, customer: Customer) -> tuple[float, list[tuple[str, int]]]:
+        """How much the best place lowers its voltage's chi-square, and the best few places.
+
+        A place is a bus and a phase, which is zero for the customer's present one.
+        """
+        misfits = [
+            (misfit, bus, phase)
+            for phase in (0, *customer.other_phases)
+            for misfit, bus in self._best_on_phase(customer, phase)
+        ]
+        if not (best := sorted(misfits)[:_MOST_PLACES]):
+            return 0, []
+        return withheld_misfit(customer, self._residuals) - best[0][0], [own[1:] for own in best]
+
+    def _best_on_phase(self, customer: Customer, phase: int) -> list[tuple[float, str]]:
+        """The best few buses, each after the chi-square that its voltage would have there."""
+        residuals, k, service = self._residuals, customer.voltages[0], self.service(customer)
+        terms = tuple((customer.renumbered(n, phase), s) for n, s in meter_terms(k, residuals))
+        needed = tuple({*(customer.renumbered(n, phase) for n in customer.nodes), *dict(terms)})
         home = residuals.correction.record.grid.elements[customer.name].terminals[0].bus
         home = service[-1][1] if service else home
         if not set(needed) <= (nodes := residuals.nodes(home)).keys():
-            return 0, []
+            return []
+        buses, feeders, volts = self._voltages(terms, needed, residuals.base_v(customer.bus))
         at_home = np.abs(sum(sign * self._states[nodes[n]] for n, sign in terms))
         misfit, apart = (
             np.square(without_own_errors(customer, volts - own, residuals)).sum(axis=1)
             for own in (residuals.now.value[:, k], at_home)
         )
-        stated = residuals.solved.numbers[1][:, k] / residuals.fitting.seen.unit[k]
-        one_sigma = np.nansum((np.maximum(stated * residuals.now.weight[:, k], 1)) ** 2)
+        is_read = residuals.now.weight[:, k] > 0
+        stated = residuals.solved.numbers[1][is_read, k] / residuals.fitting.seen.unit[k]
+        one_sigma = np.square(np.maximum(stated * residuals.now.weight[is_read, k], 1)).sum()
         misfit[(apart < one_sigma) & (feeders == self._feeders.get(home))] = np.inf
         misfit[[buses[far] for far in _service_buses(service) if far in buses]] = np.inf
-        names = list(buses)
-        best = [names[j] for j in np.argsort(misfit)[:_MOST_PLACES] if np.isfinite(misfit[j])]
-        return withheld_misfit(customer, residuals) - misfit.min(initial=np.inf), best
+        names, best = list(buses), np.argsort(misfit)[:_MOST_PLACES].tolist()
+        return [(float(misfit[j]), names[j]) for j in best if np.isfinite(misfit[j])]
 
 
 def _service_buses(service: list[tuple[Branch, str]]) -> set[str]:
@@ -170,19 +185,20 @@ class _Move:
         self._here = self._nodes(customer.bus)
         self._from_here = residuals.impedances(self._here)
 
-    def _nodes(self, bus: str) -> np.ndarray:
-        nodes = self._residuals.nodes(bus)
-        return np.array([nodes[number] for number in self._numbers], np.intp)
+    def _nodes(self, bus: str, phase: int = 0) -> np.ndarray:
+        nodes, renumbered = self._residuals.nodes(bus), self._customer.renumbered
+        return np.array([nodes[renumbered(number, phase)] for number in self._numbers], np.intp)
 
-    def edits(self, bus: str) -> Iterator[Reconnection]:
+    def edits(self, bus: str, phase: int) -> Iterator[Reconnection]:
         name, members = self._customer.name, self._customer.members
         if self._service:
             line, near = self._service[-1]
             needed = {node for end in line.terminals if end.bus == near for node in end.nodes}
+            needed |= {self._customer.renumbered(n, phase) for n in needed}
             if needed - {0} <= self._residuals.nodes(bus).keys():
-                yield Reconnection(name, members, bus, line.name, near)
+                yield Reconnection(name, members, bus, line.name, near, phase)
         if not self._customer.is_read_at_bus:
-            yield Reconnection(name, members, bus)
+            yield Reconnection(name, members, bus, phase=phase)
 
     def _service_impedance(self) -> Complexes:
         """Between its nodes, in per unit."""
@@ -198,7 +214,7 @@ class _Move:
         residuals, customer = self._residuals, self._customer
         on_record = residuals.correction.record.grid.elements[customer.name].terminals[0].bus
         bus = edit.to if edit else self._service[-1][1] if self._service else on_record
-        here, there, old = self._here, self._nodes(bus), self._currents
+        here, there, old = self._here, self._nodes(bus, edit.phase if edit else 0), self._currents
         before, after = (self._signs[0] @ self._states[nodes] for nodes in (here, there))
         new = old * np.conj(before / after)  # the same power at the other voltage
         from_there = residuals.impedances(there)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
 from dsse_opt.calibration.wiring.candidates import Candidate, Description, Effect, Finding, Kind
 from dsse_opt.calibration.wiring.customers import Customer, metered_customers, withheld_misfit
+from dsse_opt.calibration.wiring.fed_elsewhere import Places
 from dsse_opt.calibration.wiring.residuals import Residuals
 from dsse_opt.diagnostics.linear import CRITICAL
 from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_mean_square, critical_value
@@ -17,7 +19,7 @@ _LEAST_SNAPSHOTS = 3  # a straight line fits any two
 
 
 class ForeignMeters(Kind):
-    """Its voltage must misfit, and the swings of its power must be missing from the other meters.
+    """Its voltage must fit no place, and the other meters must not see the swings of its power.
 
     Either alone is a fault of the meter or of the record. Its readings are then left out, so the
     finding is never tested again.
@@ -26,7 +28,7 @@ class ForeignMeters(Kind):
     is_final = True
 
     def candidates(self, residuals: Residuals) -> Iterator[Candidate]:
-        customers = list(metered_customers(residuals))
+        customers, places = list(metered_customers(residuals)), cache(lambda: Places(residuals))
         for customer in customers:
             k = customer.voltages[0]
             redundancy = residuals.linear.redundancy[residuals.now.weight[:, k] > 0, k]
@@ -35,7 +37,8 @@ class ForeignMeters(Kind):
             if misfit <= limit:
                 continue
             cost = sum(_cost_of_no_prediction(k, residuals) for k in customer.voltages)
-            if misfit > cost * len(redundancy) and _is_power_unseen(customer, residuals):
+            at_best_place = misfit - max(places().best_for(customer)[0], 0) * redundancy.sum()
+            if at_best_place > cost * len(redundancy) and _is_power_unseen(customer, residuals):
                 own = {residuals.names[k].element for k in customer.voltages} | {customer.name}
                 read = (n for n in residuals.names if n.element in own and not n.is_pseudo)
                 as_predicted = [(k, -residuals.withheld_errors[:, k]) for k in customer.voltages]

@@ -31,6 +31,9 @@ STOCK_KINDS: tuple[Kind, ...] = (
     ForeignMeters(),
 )
 _MOST_ROUNDS = 8  # that change the wiring, which bounds the work
+# Places that fit alike would take turns for ever, as each refit favours another a little. So each
+# round asks this much more of a rival's score: what Kass and Raftery call barely worth a mention.
+_BARE_MENTION = 2.0
 
 
 class Rewiring:
@@ -76,8 +79,8 @@ class Rewiring:
             fitting = Fitting(plain, archive, self._reference)
             if not len((solved := fitting.solved(sample)).x):
                 return correction.wiring
-            residuals = Residuals(fitting, solved)
-            found = search_wiring(kinds, residuals, priors, scale, self._barred)
+            residuals, loyalty = Residuals(fitting, solved), _BARE_MENTION * self._rounds
+            found = search_wiring(kinds, residuals, priors, scale, self._barred, loyalty)
             self._barred |= found.failed
             self._rounds += not found.is_settled
             self.is_settled = found.is_settled

@@ -44,10 +44,11 @@ def search_wiring(
     priors: Floats,
     scale: float,
     barred: Collection[str],
+    loyalty: float,
 ) -> Round:
     """`priors` are the sigmas of the continuous values, and the readings count for `scale` less.
 
-    No subject in `barred` is taken.
+    No subject in `barred` is taken. `loyalty` is as for `Selection.best`.
     """
     listed = [
         (kind, item)
@@ -58,7 +59,7 @@ def search_wiring(
     ]
     if not listed:
         return Round([], True, set())
-    return _Competition(listed, residuals, priors, scale).result()
+    return _Competition(listed, residuals, priors, scale).result(loyalty)
 
 
 def _without(taken: list[int], k: int) -> list[int]:
@@ -81,9 +82,9 @@ class _Competition:
         self._posterior = Posterior(self._equations, fitting.correction, priors, self._scale)
         self._selection = Selection(self._posterior.rest, candidates)
 
-    def result(self) -> Round:
+    def result(self, loyalty: float) -> Round:
         present = set(np.flatnonzero(self._selection.present).tolist())
-        taken = self._selection.best()
+        taken = self._selection.best(loyalty)
         sizes, is_settled = self._selection.sizes(taken), set(taken) == present
         for k in taken:
             item, sigma = self._candidates[k], self._selection.scores(_without(taken, k))[2][k]

@@ -32,15 +32,18 @@ class Selection:
             [(item.blur, item.log_odds, *item.too_small) for item in candidates]
         ).T
 
-    def best(self) -> list[int]:
-        """Take the best, and let each earlier one earn its place again, until nothing changes."""
+    def best(self, loyalty: float) -> list[int]:
+        """Take the best, and let each earlier one earn its place again, until nothing changes.
+
+        A rival replaces a candidate that is in place only if its score is higher by `loyalty`.
+        """
         taken = np.flatnonzero(self.present).tolist()
         for _ in range(_MOST_SWEEPS):
             before = set(taken)
             for k in list(taken):
                 taken.remove(k)
                 scores = self.scores(taken)[0]
-                scores[k] += _ROUNDING
+                scores[k] += _ROUNDING + loyalty * bool(self.present[k] and scores[k] > 0)
                 taken += [int(scores.argmax())] * bool(scores.max() > 0)
             while (scores := self.scores(taken)[0]).max() > 0:
                 taken.append(int(scores.argmax()))

@@ -1,0 +1,42 @@
+"""On a large network, start without the shared errors, and add those that the readings show.
+
+Sampled voltages double each snapshot's unknowns, which costs several times the work and the memory.
+A large network has so many meters that a few snapshots tell whether they are needed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from dsse_opt.diagnostics.error_levels import learn_levels
+from dsse_opt.estimation.fitting import Fitting, is_large
+from dsse_opt.measurements.clock import Clock
+from dsse_opt.measurements.meter_errors import MOVING_TAP, SOURCE_TIMING, VOLTAGE_TIMING, Levels
+from dsse_opt.network.arrays import Ints
+from dsse_opt.unknowns.correction import Correction
+
+# These bound the work. A level that the readings do not show falls to its floor in about six steps.
+_SNAPSHOTS, _MOST_STEPS = 8, 12
+
+
+def without_costly_levels(correction: Correction) -> tuple[Correction, Levels]:
+    """The correction to start from, and the levels that are postponed."""
+    assert correction.errors is not None
+    levels, costly = correction.errors.levels, (VOLTAGE_TIMING, SOURCE_TIMING, MOVING_TAP)
+    postponed = {k: levels[k] for k in levels if k.startswith(costly) and is_large(correction)}
+    kept = {name: level for name, level in levels.items() if name not in postponed}
+    return replace(correction, errors=replace(correction.errors, levels=kept)), postponed
+
+
+def with_shown_levels(fitting: Fitting, postponed: Levels, chosen: Ints, spare: float) -> Fitting:
+    """With those of the postponed levels that some of the `chosen` snapshots show."""
+    assert fitting.correction.errors is not None
+    before = dict(fitting.correction.errors.levels)
+    wide = fitting.with_levels(before | dict(postponed))
+    sample = wide.solved(chosen[Clock(fitting.archive.times[chosen]).sample(_SNAPSHOTS)])
+    if not len(sample.x):
+        return fitting
+    shown = learn_levels(
+        wide.system, wide.seen, sample.numbers, sample.x, most_steps=_MOST_STEPS, spare=spare
+    ).shown()
+    return fitting.with_levels(before | shown) if shown.keys() & postponed.keys() else fitting
