@@ -19,6 +19,7 @@ from dsse_opt.calibration.wiring.customers import (
 from dsse_opt.calibration.wiring.places import stretch
 from dsse_opt.calibration.wiring.residuals import Residuals
 from dsse_opt.diagnostics.significance import FALSE_ALARM
+from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
 from dsse_opt.network.arrays import Complexes, Floats
 from dsse_opt.network.elements import Branch
 from dsse_opt.network.feeding import Feeding
@@ -32,7 +33,7 @@ class FedElsewhere(Kind):
     """Candidates for the customers whose voltage follows another place's better than its own.
 
     A customer moves with its service, or else straight onto the other bus. A place on its own
-    feeder counts only if the voltage there differs by more than a sigma of its meter: records are
+    feeder counts only if the voltage there differs by more than its meter's class: records are
     not so exact that a smaller difference would be worth a visit. It may be on any phase there: on
     the wrong feeder, its readings may well have fitted a wrong phase best.
     """
@@ -55,6 +56,13 @@ class FedElsewhere(Kind):
             edits = {edit: None for place in best for edit in move.edits(*place)} | {now: None}
             on_record = move.effect(None)[0] if now else Effect()
             effects = {edit: move.effect(edit) for edit in edits if edit}
+            effects = {
+                edit: both
+                for edit, both in effects.items()
+                if edit == now
+                or places.is_on_other_feeder(customer, edit.to)
+                or move.is_beyond_class(both[0] - on_record)
+            }
             blur = max(min((left for _, left in effects.values()), default=1), 1)
             for edit, (effect, _) in effects.items():
                 yield Candidate(
@@ -109,18 +117,26 @@ class Places:
         bus = self._residuals.correction.record.grid.elements[customer.name].terminals[0].bus
         return self._record.service(bus, len(customer.members))
 
+    def home(self, customer: Customer) -> str:
+        """The bus from which it is fed on record."""
+        if service := self.service(customer):
+            return service[-1][1]
+        return self._residuals.correction.record.grid.elements[customer.name].terminals[0].bus
+
+    def is_on_other_feeder(self, customer: Customer, bus: str) -> bool:
+        return self._feeders.get(bus) != self._feeders.get(self.home(customer))
+
     def _voltages_across(
         self, terms: tuple[tuple[int, complex], ...], needed: tuple[int, ...], base_v: float
-    ) -> tuple[dict[str, int], Floats, Floats]:
-        """The junctions at this voltage that have these nodes, their feeders, and the readings."""
+    ) -> tuple[dict[str, int], Floats]:
+        """The junctions at this voltage that have these nodes, and the readings there."""
         residuals, buses, volts = self._residuals, {}, list[Floats]()
         for bus in residuals.junctions:
             nodes = residuals.nodes(bus)
             if np.isclose(residuals.base_v(bus), base_v) and set(needed) <= nodes.keys():
                 buses[bus] = len(volts)
                 volts.append(np.abs(sum(sign * self._states[nodes[n]] for n, sign in terms)))
-        feeders = np.array([self._feeders.get(bus, "") for bus in buses])
-        return buses, feeders, np.reshape(volts, (-1, self._states.shape[1]))
+        return buses, np.reshape(volts, (-1, self._states.shape[1]))
 
     def best_for(self, customer: Customer) -> tuple[float, list[tuple[str, int]]]:
         """How much the best place lowers its voltage's chi-square, and the best few places.
@@ -141,21 +157,11 @@ class Places:
         residuals, k, service = self._residuals, customer.voltages[0], self.service(customer)
         terms = tuple((customer.renumbered(n, phase), s) for n, s in meter_terms(k, residuals))
         needed = tuple({*(customer.renumbered(n, phase) for n in customer.nodes), *dict(terms)})
-        home = residuals.correction.record.grid.elements[customer.name].terminals[0].bus
-        home = service[-1][1] if service else home
-        if not set(needed) <= (nodes := residuals.nodes(home)).keys():
-            return []
-        buses, feeders, volts = self._voltages(terms, needed, residuals.base_v(customer.bus))
-        at_home = np.abs(sum(sign * self._states[nodes[n]] for n, sign in terms))
-        misfit, apart = (
-            np.square(without_own_errors(customer, volts - own, residuals)).sum(axis=1)
-            for own in (residuals.now.value[:, k], at_home)
-        )
-        is_read = residuals.now.weight[:, k] > 0
-        stated = residuals.solved.numbers[1][is_read, k] / residuals.fitting.seen.unit[k]
-        one_sigma = np.square(np.maximum(stated * residuals.now.weight[is_read, k], 1)).sum()
-        misfit[(apart < one_sigma) & (feeders == self._feeders.get(home))] = np.inf
-        misfit[[buses[far] for far in _service_buses(service) if far in buses]] = np.inf
+        buses, volts = self._voltages(terms, needed, residuals.base_v(customer.bus))
+        errors = without_own_errors(customer, volts - residuals.now.value[:, k], residuals)
+        misfit = np.square(errors).sum(axis=1)
+        at_home = {self.home(customer), *_service_buses(service)}
+        misfit[[buses[bus] for bus in at_home if bus in buses]] = np.inf
         names, best = list(buses), np.argsort(misfit)[:_MOST_PLACES].tolist()
         return [(float(misfit[j]), names[j]) for j in best if np.isfinite(misfit[j])]
 
@@ -199,6 +205,14 @@ class _Move:
                 yield Reconnection(name, members, bus, line.name, near, phase)
         if not self._customer.is_read_at_bus:
             yield Reconnection(name, members, bus, phase=phase)
+
+    def is_beyond_class(self, effect: Effect) -> bool:
+        """Whether it ever moves the customer's first voltage by more than its meter's class."""
+        residuals, k = self._residuals, self._customer.voltages[0]
+        is_read, weight = residuals.now.weight[:, k] > 0, residuals.now.weight[:, k]
+        stated = residuals.solved.numbers[1][is_read, k] / residuals.fitting.seen.unit[k]
+        errors = np.sum([own for reading, own in effect.errors if reading == k], axis=0)[is_read]
+        return bool((np.abs(errors) > CLASS_SIGMAS * np.maximum(stated * weight[is_read], 1)).any())
 
     def _service_impedance(self) -> Complexes:
         """Between its nodes, in per unit."""
