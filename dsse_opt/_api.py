@@ -4,6 +4,7 @@ from dsse_opt import cases
 from dsse_opt.batch import run_study
 from dsse_opt.batch.streaming import stream
 from dsse_opt.calibration.calibration import Calibration, calibrate
+from dsse_opt.calibration.wiring.own_kinds import FaultKind, PossibleFault
 from dsse_opt.constraints.flow import CurrentBounds, FlowDirection, PowerBounds, PowerFactor
 from dsse_opt.constraints.voltage import VoltageBounds, VoltageDrop
 from dsse_opt.criteria import LAV, LS, MLE, RWLAV, RWLS, WLAV, WLS, Criterion, Huber, Term
@@ -68,6 +69,7 @@ __all__ = [
     "DsseError",
     "DsseWarning",
     "Estimator",
+    "FaultKind",
     "FlowDirection",
     "Formulation",
     "Huber",
@@ -83,6 +85,7 @@ __all__ = [
     "PMUs",
     "Parameter",
     "Phasor",
+    "PossibleFault",
     "PowerBounds",
     "PowerFactor",
     "PowerGains",

@@ -121,10 +121,10 @@ def foreign_meter(_, rng):
     return Fault("bus", frozenset([name]), spoil=spoil)
 
 
-def street_with(fault, folder, rng, days=1):
+def street_with(fault, folder, rng, days=1, recorded_wires=3):
     """Return the master file on record, the truth, and the readings."""
     record, real = folder / "record.dss", folder / "real.dss"
-    record.write_text(real_meters.street_script(wires=3))
+    record.write_text(real_meters.street_script(wires=recorded_wires))
     real.write_text(real_meters.street_script(wires=4))
     demand = real_meters.household_kva(rng, real_meters.HOUSES, days)
     truth = real_meters.run(record, fault.commands, rng, demand, real=real)

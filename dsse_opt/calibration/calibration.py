@@ -22,6 +22,7 @@ from dsse_opt.calibration.self_check import SelfCheck, fit_of, held_out
 from dsse_opt.calibration.table import as_recorded, corrections_table
 from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
+from dsse_opt.calibration.wiring.own_kinds import FaultKind, OwnKind
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import InputError, unknown_choice, warn
 from dsse_opt.estimation import stored
@@ -96,14 +97,16 @@ def calibrate(
     pseudo: Pseudo | None = None,
     reference: str | None = None,
     progress: bool = True,
+    fault_kinds: Iterable[FaultKind] = (),
     **reading_options: Any,
 ) -> Calibration:
     """Find what is wrong in a network's records, from the readings of a day or more.
 
-    readings   a table or a file, several of them, or a power-grid-model batch
-    only       some of `phases`, `impedances`, `taps`, `switches`, `meters` and `wiring`
-    pseudo     for the customers with no meter, if not what the metered ones suggest
-    reference  as for an `Estimator`
+    readings     a table or a file, several of them, or a power-grid-model batch
+    only         some of `phases`, `impedances`, `taps`, `switches`, `meters` and `wiring`
+    pseudo       for the customers with no meter, if not what the metered ones suggest
+    reference    as for an `Estimator`
+    fault_kinds  further kinds of fault to look for, each a `FaultKind`
 
     Other keywords are those of `read_measurements`. Raises `InputError` for bad input, and
     `SolveError` if no snapshot can be solved at all.
@@ -112,13 +115,21 @@ def calibrate(
     for kind in set(kinds) - set(KINDS):
         raise InputError(unknown_choice("kind of record", kind, KINDS))
     settings = Settings.checked(network, reference=reference, pseudo=pseudo or True)
+    listed = [fault_kinds] if isinstance(fault_kinds, FaultKind | type) else fault_kinds
+    own_kinds = [OwnKind(kind, network, sentences.PLURALS) for kind in listed]
     account: list[str] = []
     warned: list[str] = []
     blocks = _blocks(network, readings, reading_options, account, warned)
     with Archive(blocks, StandIns(settings.pseudo)) as archive:
         chosen, judged = held_out(len(archive.times))
         procedure = Procedure(
-            network, archive, chosen, kinds, settings.reference, progress=progress
+            network,
+            archive,
+            chosen,
+            kinds,
+            settings.reference,
+            progress=progress,
+            own_kinds=own_kinds,
         )
         with closing(procedure):
             calibration = _calibrated(procedure, judged, kinds, settings.reference)

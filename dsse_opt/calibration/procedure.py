@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +24,7 @@ from dsse_opt.calibration.priors import metered_connections, starting_correction
 from dsse_opt.calibration.switches import Switches
 from dsse_opt.calibration.trials import Trials
 from dsse_opt.calibration.unmetered_phases import exchanged
+from dsse_opt.calibration.wiring.candidates import Kind
 from dsse_opt.calibration.wiring.rewiring import STOCK_KINDS, Rewiring
 from dsse_opt.diagnostics.error_levels import LearnedLevels, learn_levels
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
@@ -103,6 +104,7 @@ class Procedure:
         reference: str,
         *,
         progress: bool,
+        own_kinds: Sequence[Kind] = (),
     ) -> None:
         # As given; with the wiring's own pseudo-measurements; and without the faulty readings.
         self._given = self._as_read = self.archive = archive
@@ -126,7 +128,7 @@ class Procedure:
         self.switch_chances: dict[str, float] = {}
         self.exchange_chances: dict[Connection, float] = {}
         self._spare, self._dismissed = 1.0, set[ChannelName]()
-        self.rewiring = Rewiring(STOCK_KINDS if "wiring" in kinds else (), reference)
+        self.rewiring = Rewiring([*STOCK_KINDS * ("wiring" in kinds), *own_kinds], reference)
         self._bar = tqdm(
             unit="snapshot", delay=2, mininterval=1, file=sys.stderr, disable=not progress
         )

@@ -6,19 +6,20 @@ import math
 from collections.abc import Iterable, Iterator
 
 from dsse_opt.errors import InputError
-from dsse_opt.network.arrays import Floats
-from dsse_opt.network.elements import Branch, Injection, Terminal
+from dsse_opt.network.arrays import Complexes, Floats
+from dsse_opt.network.elements import GROUND, Branch, Injection, Terminal
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.base import REACTANCE, ZERO_SEQUENCE
 from dsse_opt.unknowns.branch_laws import changes_of
 from dsse_opt.unknowns.correction import Correction
-from dsse_opt.unknowns.wiring import Joint
+from dsse_opt.unknowns.wiring import Joint, LineFault
 
 _HEAD = """! Corrections from dsse-opt calibrate. Redirect this file after the model's master file.
 ! The controls settle first, as they did when the model was read, and are then held.
 set mode=snapshot maxiterations=500 maxcontroliter=200
 solve
 set controlmode=off"""
+_ROUNDING = 1e-12  # of a sum of a few numbers, as a share of the largest
 # The metres in each of OpenDSS's units of length.
 _UNITS = {
     "mi": 1609.344,
@@ -36,7 +37,7 @@ def script(correction: Correction) -> str:
     """The meters' gains are no part of a network, and are left out."""
     record, lines = correction.record.grid.elements, [_HEAD]
     changes = changes_of(correction.parameters, correction.logs)
-    jointed = {edit.line for edit in correction.wiring if isinstance(edit, Joint)}
+    jointed = {edit.line for edit in correction.wiring if isinstance(edit, Joint | LineFault)}
     for name, element in correction.network.grid.elements.items():
         if name not in record:
             assert isinstance(element, Injection)
@@ -57,7 +58,25 @@ def script(correction: Correction) -> str:
             lines += (
                 [f"close {target} {side}" for side in (1, 2)] if closes else [f"open {target} 1"]
             )
+    for number, edit in enumerate(correction.wiring, 1):
+        if isinstance(edit, LineFault):
+            end = correction.network.grid.elements[edit.line].terminals[1]
+            lines += _shunt_reactors(f"reactor.dsse_fault_{number}", end, edit.shunt_s)
     return "\n".join([*lines, "solve", ""])
+
+
+def _shunt_reactors(name: str, end: Terminal, siemens: Complexes) -> Iterator[str]:
+    """A matrix of admittances, as one impedance between each two conductors and one to earth."""
+    for k, node in enumerate(end.nodes):
+        others = [(GROUND, siemens[k].sum()), *zip(end.nodes[:k], -siemens[k], strict=False)]
+        for j, (other, admittance) in enumerate(others):
+            if node != other and abs(admittance) > _ROUNDING * abs(siemens).max():
+                first, second = (_place(Terminal(end.bus, (own,))) for own in (node, other))
+                ohm = 1 / admittance
+                yield (
+                    f"new {name}_{k}_{j} phases=1 bus1={first} bus2={second} "
+                    f"z=[{ohm.real:.9g} {ohm.imag:.9g}]"
+                )
 
 
 def _new_load(load: Injection, network: Network) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -90,10 +90,34 @@ class ForeignMeter:
     channels: tuple[ChannelName, ...]
 
 
-Edit: TypeAlias = Reconnection | Joint | UnrecordedLoad | Rotation | ForeignMeter
-EDITS = {
-    kind.__name__: kind for kind in (Reconnection, Joint, UnrecordedLoad, Rotation, ForeignMeter)
-}
+Pairs: TypeAlias = tuple[tuple[tuple[float, float], ...], ...]  # a complex matrix, as JSON holds it
+
+
+def as_pairs(matrix: Complexes) -> Pairs:
+    return tuple(tuple((entry.real, entry.imag) for entry in row) for row in matrix.tolist())
+
+
+@dataclass(frozen=True)
+class LineFault:
+    """A fault of a user's own `kind`: more series impedance, and a shunt at the second end."""
+
+    line: str
+    kind: str
+    what: str
+    unit_ohm: Pairs
+    unit_siemens: Pairs
+    size: float = 1.0
+
+    def impedance_ohm(self, line: Branch) -> Complexes:
+        return self.size * np.array(self.unit_ohm) @ np.array([1, 1j])
+
+    @property
+    def shunt_s(self) -> Complexes:
+        return self.size * np.array(self.unit_siemens) @ np.array([1, 1j])
+
+
+Edit: TypeAlias = Reconnection | Joint | UnrecordedLoad | Rotation | ForeignMeter | LineFault
+EDITS = {kind.__name__: kind for kind in get_args(Edit)}
 
 
 def on_present_phase(edit: Edit) -> Edit:
@@ -129,13 +153,19 @@ def reconnected(network: Network, edits: Iterable[Edit]) -> Network:
 
 
 def with_joints(network: Network, edits: Iterable[Edit]) -> Network:
-    joints = [edit for edit in edits if isinstance(edit, Joint)]
+    """With the joints, and the other faults that lie in a line."""
+    faults = [edit for edit in edits if isinstance(edit, Joint | LineFault)]
     branches = list(network.grid.branches)
     for k, line in enumerate(branches):
-        if added := [joint.impedance_ohm(line) for joint in joints if joint.line == line.name]:
-            law = replace(line.law, impedance_ohm=line.law.impedance_ohm + sum(added))
+        for fault in (fault for fault in faults if fault.line == line.name):
+            law = branches[k].law
+            law = replace(law, impedance_ohm=law.impedance_ohm + fault.impedance_ohm(line))
+            if isinstance(fault, LineFault):
+                law = replace(
+                    law, shunt_s=law.shunt_s + np.pad(fault.shunt_s, (len(fault.shunt_s), 0))
+                )
             branches[k] = replace(line, law=law)
-    return edited(network, branches=tuple(branches)) if joints else network
+    return edited(network, branches=tuple(branches)) if faults else network
 
 
 def unrecorded_readings(edits: Iterable[Edit]) -> pd.DataFrame:

@@ -13,21 +13,13 @@ from dsse_opt.calibration import script
 from dsse_opt.cli import main
 from dsse_opt.estimation import parameters
 from tests import spoiled
+from tests.calibration.edits import opendss_error
 from tests.opendss import path_of
 
 
 def changed(calibration, parameter):
     rows = calibration.corrections.query("changed and parameter == @parameter")
     return dict(zip(rows.element, rows.estimated, strict=True))
-
-
-def opendss_error(master, folder, calibration):
-    """Between OpenDSS on the script of edits, and our power flow on the corrected network."""
-    theirs = spoiled.voltages(spoiled.engine_of(master, [f'redirect "{folder}/edits.dss"']))
-    ours = dsse.power_flow(calibration.network).voltages
-    volts = ours.vm_v * np.exp(1j * np.radians(ours.va_deg))
-    off = volts - theirs[ours.bus + "." + ours.phase.astype(str)].to_numpy()
-    return (off.abs() / ours.vm_v * ours.vm_pu).max()
 
 
 @pytest.fixture(scope="module")

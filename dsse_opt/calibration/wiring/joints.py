@@ -30,7 +30,7 @@ class Joints(Kind):
         if not len(sigmas := residuals.stated_sigmas("vm")):
             return
         held = {(joint.line, joint.conductor): joint.ohm for joint in residuals.held(Joint)}
-        known, by_name, lines = {line for line, _ in held}, _lines(residuals), []
+        known, by_name, lines = {line for line, _ in held}, lines_as_fitted(residuals), []
         for run in residuals.feeding.sections(set(residuals.junctions)):
             names = [line.name for line, _ in run]
             lines += [] if known.intersection(names) else [by_name[names[len(names) // 2]]]
@@ -63,7 +63,7 @@ class Joints(Kind):
     def described(self, finding: Finding, residuals: Residuals) -> Description:
         joint, feeding = finding.edit, residuals.feeding
         assert isinstance(joint, Joint)
-        line, chances = _lines(residuals)[joint.line], Counter[str]()
+        line, chances = lines_as_fitted(residuals)[joint.line], Counter[str]()
         for own, chance in finding.places.items():
             chances.update({own.line: chance} if isinstance(own, Joint) else {})
         # Each section that may hold it, by its two ends.
@@ -99,7 +99,7 @@ class Joints(Kind):
         )
 
 
-def _lines(residuals: Residuals) -> dict[str, Branch]:
+def lines_as_fitted(residuals: Residuals) -> dict[str, Branch]:
     """Without the joints that have been found in them."""
     return {line.name: line for line in residuals.correction.without_joints.grid.branches}
 
@@ -117,14 +117,19 @@ def _conductor_name(joint: Joint) -> str:
 
 
 def _drops(joint: Joint, line: Branch, residuals: Residuals) -> tuple[Ints, Complexes]:
-    """The line's rows of the laws, and the voltage that the joint loses in each, in per unit."""
+    if not line.law.impedance_ohm[0, 0].real > 0:
+        return np.zeros(0, np.intp), np.zeros(0)
+    return drops_in(line, joint.impedance_ohm(line), residuals)
+
+
+def drops_in(line: Branch, ohm: Complexes, residuals: Residuals) -> tuple[Ints, Complexes]:
+    """The line's rows of the laws, and the per-unit voltage that more impedance loses in each."""
     assembly, circuit = residuals.assembly, residuals.assembly.circuit
     index = assembly.element_index[line.name]
     rows = circuit.nodes + np.arange(*circuit.series_element.searchsorted([index, index + 1]))
     is_wired = np.any([terminal.nodes for terminal in line.terminals], axis=0)
-    if len(rows) != is_wired.sum() or not line.law.impedance_ohm[0, 0].real > 0:
+    if len(rows) != is_wired.sum():
         return rows[:0], np.zeros(0)
-    ohm = joint.impedance_ohm(line)
     # A neutral that is earthed at both ends has no current of its own, and carries the phases'.
     currents = np.zeros((len(ohm), len(residuals.solved.x)), complex)
     currents[is_wired] = residuals.loaded_states[rows]
