@@ -128,4 +128,7 @@ def street_with(fault, folder, rng, days=1, recorded_wires=3):
     real.write_text(real_meters.street_script(wires=4))
     demand = real_meters.household_kva(rng, real_meters.HOUSES, days)
     truth = real_meters.run(record, fault.commands, rng, demand, real=real)
-    return record, truth, fault.spoil(truth.read(rng, HABITS).table)
+    readings = fault.spoil(truth.read(rng, HABITS).table)
+    if recorded_wires == 4:  # a house's meter is between its phase and the neutral
+        readings.loc[readings.element.str.startswith("load."), "phase"] += "-4"
+    return record, truth, readings

@@ -36,7 +36,7 @@ class Choice:
     prior chance that a phase on record is right.
 
     Where few meters check each other, the quadratic is poor for several moves at once. `singly`
-    takes only the best one.
+    takes only the best one, and those that have little to do with the better ones.
     """
 
     def __init__(
@@ -68,11 +68,7 @@ class Choice:
         order = np.lexsort((-shares, self._owner))
         rounded = order[np.searchsorted(self._owner[order], np.arange(len(items)))]
         held = min((self._descended(start) for start in (staying, rounded)), key=self._cost)
-        if singly and len(staying):
-            held, one = staying.copy(), self._single_changes(staying)
-            held[self._owner[one.argmin()]] = (
-                one.argmin() if one.min() < -_ROUNDING else held[self._owner[one.argmin()]]
-            )
+        held = self._independent_moves(staying) if singly else held
         self._singly = singly
         self.taken = np.isin(np.arange(count), held).astype(float)
         self.phases = {item: every[k][1] for item, k in zip(items, held.tolist(), strict=True)}
@@ -124,6 +120,15 @@ class Choice:
             if not len(best):
                 break
             held[self._owner[best]] = best
+        return held
+
+    def _independent_moves(self, staying: Ints) -> Ints:
+        """Each must keep half of its own gain, even if all the better moves worked against it."""
+        held, one = staying.copy(), self._single_changes(staying)
+        for k in np.argsort(one)[: (one < -_ROUNDING).sum()].tolist():
+            against = 2 * np.abs(self._square[k, self._taken_rows(held)]).sum()
+            if held[self._owner[k]] == staying[self._owner[k]] and against < -one[k] / 2:
+                held[self._owner[k]] = k
         return held
 
     def _chances(self, held: Ints) -> Floats:

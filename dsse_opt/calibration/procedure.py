@@ -26,17 +26,18 @@ from dsse_opt.calibration.trials import Trials
 from dsse_opt.calibration.unmetered_phases import exchanged
 from dsse_opt.calibration.wiring.candidates import Kind
 from dsse_opt.calibration.wiring.rewiring import STOCK_KINDS, Rewiring
-from dsse_opt.diagnostics.error_levels import LearnedLevels, learn_levels
+from dsse_opt.diagnostics.error_levels import LearnedLevels, is_scatter, learn_levels
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import DsseError, SolveError
-from dsse_opt.estimation.fitting import Fitting, Solved, snapshots_to_fit
+from dsse_opt.estimation.fitting import Fitting, Solved, is_large, snapshots_to_fit
 from dsse_opt.estimation.normal_equations import NormalEquations
 from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import (
+    CLASS_SIGMAS,
     ENERGY_TIMING,
     UNCOUNTED_EXPORT,
     ChannelName,
@@ -64,7 +65,6 @@ _SWITCH_SNAPSHOTS = 16
 # The pass from which meters are searched even if some phases still move, and that after which
 # their verdicts stand, so that the rest can settle around them.
 _FIRST_SEARCH, _LAST_SEARCH = 8, 12
-_LAST_PLAIN_PASS = 5  # in which the postponed levels are tried, even if some phases still move
 
 _FAULTY_GAIN_SIGMA = 1.0  # a meter that is found faulty may read a third, or three times as much
 
@@ -87,6 +87,10 @@ class Pass:
     def moved(self) -> Floats:
         """Each continuous value's step, in its own sigmas."""
         return (self.target - self.fitting.correction.values) / self.posterior.sigmas
+
+
+def _is_beyond_class(learned: LearnedLevels) -> bool:
+    return any(is_scatter(k) and level > CLASS_SIGMAS**2 for k, level in learned.levels.items())
 
 
 class Procedure:
@@ -313,7 +317,7 @@ class Procedure:
     def _pass(self, chosen: Ints, is_still: bool, is_searched: bool) -> Pass:
         correction = replace(self.correction, options=tuple(self._options(self.correction)))
         fitting = Fitting(correction, self.archive, self._reference)
-        if self._postponed and (is_still or self.passes >= _LAST_PLAIN_PASS):
+        if self._postponed and is_searched:
             fitting = with_shown_levels(fitting, self._postponed, chosen, self._spare)
             self._postponed = {}
         if is_searched:
@@ -401,6 +405,11 @@ class Procedure:
             self._moves, self._moves_singly = Counter(), True
         self.unsettled_phases = {item for item, n in self._moves.items() if n >= _MOST_MOVES}
         phases |= {item: item.phase for item in self.unsettled_phases}
+        if is_large(correction) and new.choice.taken.any() and _is_beyond_class(new.learned):
+            # A long lateral on the wrong phase bends the whole feeder. Values and levels that
+            # followed it would need many passes to come back, so they wait for the phases.
+            self.correction = replace(self.correction, phases=phases)
+            return
         values = np.where(self._on_record, 0, stepped(correction, target).values)
         self.correction = replace(correction.with_values(values), phases=phases)
         known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2

@@ -62,6 +62,13 @@ class Street:
         estimator = dsse.Estimator(self.network, calibration=self.folder)
         return with_warnings(estimator.solve, self.readings)[0]
 
+    def scores(self):
+        """Each customer's voltage is taken at the bus that the estimate gives for it."""
+        buses = self.series.customers.set_index("element").bus
+        return replace(self.truth, customers=self.truth.customers.assign(bus=buses)).scores(
+            self.series
+        )
+
     def innocent_changes(self):
         wrong = self.truth.wrong_phases
         return [
@@ -81,7 +88,7 @@ def test_a_fault_is_named_and_used_in_estimates_and_in_opendss(name, tmp_path):
         assert street.finding.estimated == pytest.approx(size, rel=0.15)
     assert opendss_error(street.master, street.folder, street.calibration) < 1e-5
     if "four wires" not in name:  # there, the truth is to the neutral and the table is to earth
-        scores = street.truth.scores(street.series)
+        scores = street.scores()
         assert scores.rmse < real_meters.VOLTS / 2, scores
         assert scores.coverage >= LEAST_COVERAGE, scores
 
@@ -96,7 +103,9 @@ def test_two_meters_that_are_bypassed_in_the_same_hours_are_both_suspect(street)
         rows = dsse.calibrate(dsse.read_network(master), readings, progress=False).corrections
     found = rows[rows.verdict.isin(["changed", "suspect"])]
     assert set(found.element) == names
-    assert found.evidence.str.contains("from 17:00 to 23:00 each day").all()
+    # The hours are as wide as the readings allow, since they show nothing where little flows.
+    hours = found.evidence.str.extract(r"only 10% of the truth from (\S+) to (\S+) each day")
+    assert hours[0].between("16:30", "17:00").all() and hours[1].between("23:00", "23:30").all()
     assert not found.evidence.str.contains("theft").any()
 
 
@@ -144,7 +153,7 @@ def test_a_users_own_shunt_fault_is_found_with_its_size(tmp_path):
     assert street.finding.estimated == pytest.approx(1 / 20, rel=0.05)
     assert street.findings.query("changed").element.tolist() == ["line.m12"]
     assert opendss_error(street.master, street.folder, street.calibration) < 1e-5
-    assert street.truth.scores(street.series).rmse < real_meters.VOLTS / 2
+    assert street.scores().rmse < real_meters.VOLTS / 2
     street.calibration.report(tmp_path / "report.html")
     assert "a leak from phase 2" in (tmp_path / "report.html").read_text("utf-8")
 
