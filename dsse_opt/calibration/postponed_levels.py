@@ -1,7 +1,10 @@
-"""On a large network, start without the shared errors, and add those that the readings show.
+"""On a large network, some levels of the readings' errors wait until the phases stand still.
 
-Sampled voltages double each snapshot's unknowns, which costs several times the work and the memory.
-A large network has so many meters that a few snapshots tell whether they are needed.
+A long lateral on the wrong phase bends the voltages of the whole feeder. If the customers' powers
+could scatter freely, they would absorb that, and the fit would need many passes to come back.
+
+The shared errors wait too. Sampled voltages double each snapshot's unknowns, which costs several
+times the work and the memory. With so many meters, a few snapshots tell whether they are needed.
 """
 
 from __future__ import annotations
@@ -11,19 +14,26 @@ from dataclasses import replace
 from dsse_opt.diagnostics.error_levels import learn_levels
 from dsse_opt.estimation.fitting import Fitting, is_large
 from dsse_opt.measurements.clock import Clock
-from dsse_opt.measurements.meter_errors import MOVING_TAP, SOURCE_TIMING, VOLTAGE_TIMING, Levels
+from dsse_opt.measurements.meter_errors import (
+    ENERGY_TIMING,
+    MOVING_TAP,
+    SOURCE_TIMING,
+    VOLTAGE_TIMING,
+    Levels,
+)
 from dsse_opt.network.arrays import Ints
 from dsse_opt.unknowns.correction import Correction
 
+_POSTPONED = "customer p", "customer q", ENERGY_TIMING, VOLTAGE_TIMING, SOURCE_TIMING, MOVING_TAP
 # These bound the work. A level that the readings do not show falls to its floor in about six steps.
 _SNAPSHOTS, _MOST_STEPS = 8, 12
 
 
-def without_costly_levels(correction: Correction) -> tuple[Correction, Levels]:
+def without_postponed_levels(correction: Correction) -> tuple[Correction, Levels]:
     """The correction to start from, and the levels that are postponed."""
     assert correction.errors is not None
-    levels, costly = correction.errors.levels, (VOLTAGE_TIMING, SOURCE_TIMING, MOVING_TAP)
-    postponed = {k: levels[k] for k in levels if k.startswith(costly) and is_large(correction)}
+    levels = correction.errors.levels
+    postponed = {k: levels[k] for k in levels if k.startswith(_POSTPONED) and is_large(correction)}
     kept = {name: level for name, level in levels.items() if name not in postponed}
     return replace(correction, errors=replace(correction.errors, levels=kept)), postponed
 
@@ -39,4 +49,4 @@ def with_shown_levels(fitting: Fitting, postponed: Levels, chosen: Ints, spare: 
     shown = learn_levels(
         wide.system, wide.seen, sample.numbers, sample.x, most_steps=_MOST_STEPS, spare=spare
     ).shown()
-    return fitting.with_levels(before | shown) if shown.keys() & postponed.keys() else fitting
+    return fitting.with_levels(before | shown)

@@ -19,25 +19,24 @@ from tqdm import tqdm
 from dsse_opt.calibration.learned_priors import group_scales, with_spreads
 from dsse_opt.calibration.meter_faults import STEADY_POWER, MeterFaults, search_meters
 from dsse_opt.calibration.phases import Choice, Option, right_share
-from dsse_opt.calibration.postponed_levels import with_shown_levels, without_costly_levels
+from dsse_opt.calibration.postponed_levels import with_shown_levels, without_postponed_levels
 from dsse_opt.calibration.priors import metered_connections, starting_correction
 from dsse_opt.calibration.switches import Switches
 from dsse_opt.calibration.trials import Trials
 from dsse_opt.calibration.unmetered_phases import exchanged
 from dsse_opt.calibration.wiring.candidates import Kind
 from dsse_opt.calibration.wiring.rewiring import STOCK_KINDS, Rewiring
-from dsse_opt.diagnostics.error_levels import LearnedLevels, is_scatter, learn_levels
+from dsse_opt.diagnostics.error_levels import LearnedLevels, learn_levels
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import DsseError, SolveError
-from dsse_opt.estimation.fitting import Fitting, Solved, is_large, snapshots_to_fit
+from dsse_opt.estimation.fitting import Fitting, Solved, snapshots_to_fit
 from dsse_opt.estimation.normal_equations import NormalEquations
 from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import (
-    CLASS_SIGMAS,
     ENERGY_TIMING,
     UNCOUNTED_EXPORT,
     ChannelName,
@@ -89,10 +88,6 @@ class Pass:
         return (self.target - self.fitting.correction.values) / self.posterior.sigmas
 
 
-def _is_beyond_class(learned: LearnedLevels) -> bool:
-    return any(is_scatter(k) and level > CLASS_SIGMAS**2 for k, level in learned.levels.items())
-
-
 class Procedure:
     """Fits the records of `network` to the snapshots `chosen` from an archive. Close it after use.
 
@@ -113,7 +108,9 @@ class Procedure:
         # As given; with the wiring's own pseudo-measurements; and without the faulty readings.
         self._given = self._as_read = self.archive = archive
         self._chosen, self._reference = chosen, reference
-        start, self._postponed = without_costly_levels(starting_correction(network, archive, kinds))
+        start, self._postponed = without_postponed_levels(
+            starting_correction(network, archive, kinds)
+        )
         self.correction = start
         self.is_metered = metered_connections(network, archive.channels) if start.phases else {}
         self._moves, self._moves_singly = Counter[Connection](), False
@@ -405,11 +402,6 @@ class Procedure:
             self._moves, self._moves_singly = Counter(), True
         self.unsettled_phases = {item for item, n in self._moves.items() if n >= _MOST_MOVES}
         phases |= {item: item.phase for item in self.unsettled_phases}
-        if is_large(correction) and new.choice.taken.any() and _is_beyond_class(new.learned):
-            # A long lateral on the wrong phase bends the whole feeder. Values and levels that
-            # followed it would need many passes to come back, so they wait for the phases.
-            self.correction = replace(self.correction, phases=phases)
-            return
         values = np.where(self._on_record, 0, stepped(correction, target).values)
         self.correction = replace(correction.with_values(values), phases=phases)
         known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2
