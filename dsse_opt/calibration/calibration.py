@@ -18,7 +18,7 @@ from dsse_opt.calibration import phases, sentences
 from dsse_opt.calibration.priors import KINDS
 from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.script import script
-from dsse_opt.calibration.self_check import SelfCheck, fit_of, held_out
+from dsse_opt.calibration.self_check import Fit, SelfCheck, fit_of, held_out
 from dsse_opt.calibration.table import as_recorded, corrections_table
 from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
@@ -150,16 +150,20 @@ def _calibrated(
         unexplained = unexplained_misfit(last, procedure.faults, procedure.group_scales)
         return unexplained, corrections_table(procedure, last, unexplained, kinds)
 
+    def corrected_fit() -> Fit:
+        correction, spare = procedure.correction, procedure.spare
+        return fit_of(correction, procedure.archive, judged, reference, spare=spare)
+
     record, last = procedure.correction.record, procedure.run()
     unexplained, table = judge(last)
-    after = fit_of(procedure.correction, procedure.archive, judged, reference)
+    after = corrected_fit()
     before = fit_of(Correction(record), procedure.archive, judged, reference, after.gross)
     check, chances = SelfCheck.of(before, after, procedure.archive), last.choice.chances
     if check.is_no_better:
         last = procedure.keep_record(last)
         unexplained, refitted = judge(last)
         table = as_recorded(table, refitted)
-        after = fit_of(procedure.correction, procedure.archive, judged, reference)
+        after = corrected_fit()
     correction, count = (
         _with_doubts(procedure, last, chances, unexplained),
         len(procedure.archive.times),

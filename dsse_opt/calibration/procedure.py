@@ -128,7 +128,7 @@ class Procedure:
         self._switches_seen: list[object] = [(start.phases, start.wiring)]
         self.switch_chances: dict[str, float] = {}
         self.exchange_chances: dict[Connection, float] = {}
-        self._spare, self._dismissed = 1.0, set[ChannelName]()
+        self.spare, self._dismissed = 1.0, set[ChannelName]()
         self.rewiring = Rewiring([*STOCK_KINDS * ("wiring" in kinds), *own_kinds], reference)
         self._bar = tqdm(
             unit="snapshot", delay=2, mininterval=1, file=sys.stderr, disable=not progress
@@ -315,7 +315,7 @@ class Procedure:
         correction = replace(self.correction, options=tuple(self._options(self.correction)))
         fitting = Fitting(correction, self.archive, self._reference)
         if self._postponed and is_searched:
-            fitting = with_shown_levels(fitting, self._postponed, chosen, self._spare)
+            fitting = with_shown_levels(fitting, self._postponed, chosen, self.spare)
             self._postponed = {}
         if is_searched:
             fitting = self._with_faults(
@@ -334,7 +334,7 @@ class Procedure:
             sample.numbers,
             sample.x,
             most_steps=_LEVEL_STEPS,
-            spare=self._spare,
+            spare=self.spare,
         )
         fitting = fitting.with_levels(learned.levels)
         equations = fitting.normal_equations(chosen, done=self._bar.update)
@@ -405,7 +405,7 @@ class Procedure:
         values = np.where(self._on_record, 0, stepped(correction, target).values)
         self.correction = replace(correction.with_values(values), phases=phases)
         known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2
-        self._spare = max(1 - known.sum() / max(new.equations.freedom, 1), 1 / 2)
+        self.spare = max(1 - known.sum() / max(new.equations.freedom, 1), 1 / 2)
         self.group_scales.update(
             group_scales(self.correction, target, known, new.learned, self.faults.gains)
         )

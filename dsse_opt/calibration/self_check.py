@@ -89,9 +89,14 @@ def fit_of(
     judged: Ints,
     reference: str,
     gross: Bools | None = None,
+    spare: float = 1.0,
 ) -> Fit:
     """With `gross`, those readings are left out and no others: a wrong record would otherwise be
-    rid of its worst errors."""
+    rid of its worst errors.
+
+    `spare` is the share of the fit's freedom that its values left. Their own errors raise the
+    chi-square of other snapshots by about one over that, which the fit test allows for.
+    """
     withheld, volts = np.full((2, len(judged), len(archive.channels)), np.nan)
     left_out, none = np.zeros(volts.shape, bool), {"misfit": np.inf, "passed": 0.0}
     failed = Fit(none | {"voltage_rms_percent": np.inf}, withheld, volts, left_out)
@@ -107,7 +112,7 @@ def fit_of(
     is_voltage = is_live & seen.is_real & (np.array(seen.column("quantity")) == "vm")
     share = np.where(is_voltage, now.sigma, np.nan) / np.where(is_voltage, now.value, 1)
     percent = 100 * (solved.residuals[:, : len(seen)] * share)[is_voltage]
-    passed = special.chdtrc(freedom, chi_square) >= CHI_SQUARE_LEVEL
+    passed = special.chdtrc(freedom, spare * chi_square) >= CHI_SQUARE_LEVEL
     summary = {
         "misfit": float(np.median(chi_square / freedom)),
         "passed": float(passed.sum() / len(judged)),

@@ -122,7 +122,7 @@ class _Rows:
         if judgement.channel < 0:
             return _BUT[judgement.failed]
         name = self._errors.names[judgement.channel]
-        size = f"{judgement.effect:.3g} {default_unit(name.quantity)}"
+        size = f"{float(f'{judgement.effect:.3g}'):g} {default_unit(name.quantity)}"
         but = _BUT[judgement.failed]
         return f"; the record misses the meter at {name.element} by up to {size}{but}"
 
