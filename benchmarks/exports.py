@@ -9,7 +9,7 @@ from common import data_folder, days, process, table
 import dsse_opt as dsse
 
 READ = """import sys
-from dsse_opt.io.recording import Recording
+from dsse_opt.ingest.recording import Recording
 with Recording(sys.argv[1], meters=sys.argv[2]) as recording:
     assert sum(map(len, recording.blocks(100)))"""
 ESTIMATE = """import sys, dsse_opt as dsse

@@ -21,8 +21,8 @@ from dsse_opt.estimation.placement import place_meters
 from dsse_opt.estimation.problem import Problem
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.formulations import ACP, ACR, IVR, Formulation, LinDist3Flow
+from dsse_opt.ingest.readings import read_measurements
 from dsse_opt.io.networks import read_network
-from dsse_opt.io.readings import read_measurements
 from dsse_opt.mappings.algebra import Phasor
 from dsse_opt.mappings.base import Mapping
 from dsse_opt.measurements.meters import (

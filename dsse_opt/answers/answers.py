@@ -13,10 +13,10 @@ from dsse_opt.answers.sentences import distinct, findings
 from dsse_opt.answers.tallies import Customers, Loading
 from dsse_opt.answers.watch import Piece
 from dsse_opt.errors import InputError
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
+from dsse_opt.timeseries.clock import Clock
 
 ANSWERS = ("customers", "loading", "meter_health")
 LIMITS_PU = (0.9, 1.1)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from dsse_opt.answers.watch import Piece
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.slots import Slots
 from dsse_opt.network.arrays import Floats, Ints
+from dsse_opt.timeseries.clock import Clock
 
 _WINDOW_S, _WEEK = 600, 1008
 _ALLOWED = 0.05 * _WEEK

@@ -22,7 +22,6 @@ from dsse_opt.diagnostics.meter_sample import MeterSample, clock_errors, is_mete
 from dsse_opt.diagnostics.significance import critical_mean_square, critical_value
 from dsse_opt.formulations.shared_errors import system_for
 from dsse_opt.formulations.shortcut import System
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import MeterErrors
 from dsse_opt.measurements.observations import MeterChanges, Observations, observe
@@ -32,6 +31,7 @@ from dsse_opt.measurements.slots import Slots
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.solvers.threads import one_thread
+from dsse_opt.timeseries.clock import Clock
 
 
 class Health:

@@ -8,9 +8,9 @@ from scipy.special import ndtr
 
 from dsse_opt.answers.en50160 import Weeks
 from dsse_opt.answers.watch import Piece
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.slots import Slots
 from dsse_opt.network.arrays import Floats, Ints
+from dsse_opt.timeseries.clock import Clock
 
 _MOST_CELLS = 1_000_000  # of buckets by customers or branches, in what is kept for plots
 _UNBALANCE_PERCENT = 2.0  # EN 50160's limit

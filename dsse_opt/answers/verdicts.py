@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.diagnostics.fault_evidence import default_unit, stuck_evidence
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import KnownFault, channel_names, serial_numbers
 from dsse_opt.measurements.peers import FEWEST
 from dsse_opt.measurements.runs import Runs
 from dsse_opt.measurements.slots import Slots
 from dsse_opt.network.arrays import Bools
+from dsse_opt.timeseries.clock import Clock
 
 OK = "ok"
 

@@ -22,10 +22,10 @@ from dsse_opt.batch import cluster, sandbox
 from dsse_opt.diagnostics.widening import SIGNS
 from dsse_opt.errors import InputError, SolveError, optional, unknown_choice
 from dsse_opt.estimation.method import Method, Solver, solver_of
+from dsse_opt.ingest.recording import Recording
+from dsse_opt.ingest.sources import Sources
 from dsse_opt.io.folder import refuse_overwriting, result_files
 from dsse_opt.io.output import TableWriter, staged, write_page
-from dsse_opt.io.recording import Recording
-from dsse_opt.io.sources import Sources
 from dsse_opt.measurements.block import Channels
 from dsse_opt.measurements.placing import Placer
 from dsse_opt.report.series import page

@@ -28,9 +28,9 @@ from dsse_opt.errors import InputError, unknown_choice, warn
 from dsse_opt.estimation import stored
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.estimation.settings import Settings
+from dsse_opt.ingest.recording import Recording
 from dsse_opt.io.networks import read_batches
 from dsse_opt.io.output import staged, write_csv, write_json, write_page
-from dsse_opt.io.recording import Recording
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import Block, Channels
 from dsse_opt.measurements.meter_errors import MOVING_TAP

@@ -20,10 +20,10 @@ from dsse_opt.diagnostics.faulty_meters import MISFIT, Fault, find_faulty_meters
 from dsse_opt.diagnostics.meter_sample import MeterSample, sampled_snapshots
 from dsse_opt.estimation.fitting import Fitting
 from dsse_opt.measurements.archive import Archive
-from dsse_opt.measurements.clock import Clock, zone_name
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, channel_names
 from dsse_opt.measurements.quantities import POWERS, VOLTAGES
 from dsse_opt.network.arrays import Ints
+from dsse_opt.timeseries.clock import Clock, zone_name
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN, OFFSET, LastingError
 

@@ -13,7 +13,6 @@ from dataclasses import replace
 
 from dsse_opt.diagnostics.error_levels import learn_levels
 from dsse_opt.estimation.fitting import Fitting, is_large
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import (
     ENERGY_TIMING,
     MOVING_TAP,
@@ -22,6 +21,7 @@ from dsse_opt.measurements.meter_errors import (
     Levels,
 )
 from dsse_opt.network.arrays import Ints
+from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.correction import Correction
 
 _POSTPONED = "customer p", "customer q", ENERGY_TIMING, VOLTAGE_TIMING, SOURCE_TIMING, MOVING_TAP

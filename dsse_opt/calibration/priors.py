@@ -12,7 +12,6 @@ import pandas as pd
 from dsse_opt.diagnostics.error_levels import starting_levels
 from dsse_opt.diagnostics.meter_sample import is_meter, sampled_snapshots
 from dsse_opt.measurements.archive import Archive
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import (
     COMMON_DEMAND,
     ENERGY_TIMING,
@@ -29,6 +28,7 @@ from dsse_opt.network.arrays import Floats
 from dsse_opt.network.connections import Connection, connections
 from dsse_opt.network.elements import Injection
 from dsse_opt.network.network import Network, edited
+from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.base import Unknowns, parameters_of
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.impedances import LOW_VOLTAGE_V, Impedances

@@ -35,7 +35,6 @@ from dsse_opt.estimation.normal_equations import NormalEquations
 from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import (
     ENERGY_TIMING,
     UNCOUNTED_EXPORT,
@@ -45,6 +44,7 @@ from dsse_opt.measurements.meter_errors import (
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
+from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN
 from dsse_opt.unknowns.wiring import (

@@ -10,10 +10,10 @@ from dsse_opt.answers.answers import LIMITS_PU, checked_limits
 from dsse_opt.batch.streaming import Output, write_series
 from dsse_opt.cli.inputs import estimator_of, protect_inputs, reading_options, source_of
 from dsse_opt.errors import InputError, SolveError, optional, warn
+from dsse_opt.ingest.recording import Recording
 from dsse_opt.io.folder import is_page, result_files
 from dsse_opt.io.networks import is_json
 from dsse_opt.io.output import staged
-from dsse_opt.io.recording import Recording
 from dsse_opt.report.page import sentences
 from dsse_opt.results.estimates import TABLES
 from dsse_opt.results.result import Result, write

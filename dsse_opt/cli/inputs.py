@@ -11,10 +11,10 @@ from dsse_opt.cases import names
 from dsse_opt.constraints.voltage import VoltageBounds
 from dsse_opt.estimation.method import Method
 from dsse_opt.estimation.pseudo import Pseudo
+from dsse_opt.ingest.readings import read_measurements
+from dsse_opt.ingest.sources import listed
 from dsse_opt.io.folder import refuse_overwriting
 from dsse_opt.io.networks import read_network
-from dsse_opt.io.readings import read_measurements
-from dsse_opt.io.sources import listed
 from dsse_opt.network.network import Network
 
 

@@ -34,9 +34,10 @@ def parser() -> argparse.ArgumentParser:
     _estimate(command("estimate", "estimate every voltage, flow and injection from readings"))
     _calibrate(
         command(
-            "calibrate", "find what is wrong in the records: phases, cables, taps, switches, meters"
+            "calibrate", "find what is wrong in the records: phases, cables, taps, meters, wiring"
         )
     )
+    _inspect(command("inspect", "show how files of readings are read, and map their columns"))
     _place(command("place", "choose the meters that would most improve an estimate"))
     _bench(command("bench", "run a study: many feeders, meters and estimators"))
     _data(command("data", "get the public ENWL and IEEE feeders"))
@@ -102,6 +103,13 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _inspect(command: argparse.ArgumentParser) -> None:
+    _reading_options(command)
+    add = command.add_argument
+    add("readings", metavar="FILES", nargs="+", type=Path, help="files, archives or folders")
+    add("--out", type=Path, metavar="FILE", help="for the map (default: a new columns.csv)")
+
+
 def _place(command: argparse.ArgumentParser) -> None:
     _estimator(command)
     add = command.add_argument_group("placement").add_argument
@@ -142,7 +150,7 @@ def _inputs(command: argparse.ArgumentParser, readings: str) -> None:
         metavar="READINGS",
         nargs=readings,
         type=Path,
-        help="CSV, TSV, xlsx, Parquet or NEM12 files, folders of them, or a batch of updates",
+        help="CSV, xlsx, Parquet, NEM12 or Green Button files, archives, folders, or a batch",
     )
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results")
     add(

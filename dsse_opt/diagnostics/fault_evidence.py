@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.diagnostics.fault import MISFIT, Fault
-from dsse_opt.measurements.clock import DAY_HOURS, Clock, zone_name
 from dsse_opt.measurements.quantities import VOLTAGES
 from dsse_opt.measurements.runs import Runs
+from dsse_opt.timeseries.clock import DAY_HOURS, Clock, zone_name
 
 _UNITS = {"p": "kW", "q": "kvar", "w": "V²", "va": "deg", "ca": "deg"}
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dsse_opt.measurements.clock import DAY_HOURS, Clock, hour_of_day
 from dsse_opt.network.arrays import Bools, Floats, Ints
+from dsse_opt.timeseries.clock import DAY_HOURS, Clock, hour_of_day
 
 
 class HoursOfDay:

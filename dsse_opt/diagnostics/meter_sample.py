@@ -12,7 +12,6 @@ from dsse_opt.diagnostics.fault_shapes import Shape
 from dsse_opt.diagnostics.hours_of_day import HoursOfDay
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.formulations.shortcut import System
-from dsse_opt.measurements.clock import DAY_HOURS, Clock
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, ENERGY_TIMING, channel_names
 from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.quantities import ANGLES, POWERS, VOLTAGES
@@ -21,6 +20,7 @@ from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.elements import Injection
 from dsse_opt.network.injections import behind_loads
 from dsse_opt.network.network import Network
+from dsse_opt.timeseries.clock import DAY_HOURS, Clock
 
 # These bound the work and the memory of the search, whatever the length of the series.
 _MOST_SNAPSHOTS, _FEWEST_SNAPSHOTS, _MOST_STATE_ENTRIES = 96, 24, 1_000_000

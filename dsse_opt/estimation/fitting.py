@@ -31,7 +31,6 @@ from dsse_opt.formulations.shared_errors import system_for
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.archive import Archive
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import MOVING_TAP, Levels
 from dsse_opt.measurements.observations import Observations, Snapshot, observe
@@ -40,6 +39,7 @@ from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.solvers.gauss_newton import least_squares
 from dsse_opt.solvers.shared import Columns, projected, projected_parts
 from dsse_opt.solvers.threads import one_thread
+from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.effects import Effects, responses
 from dsse_opt.unknowns.identifiability import unseen_impedances, unseen_taps

@@ -12,11 +12,11 @@ from dsse_opt.errors import InputError, SolveError
 from dsse_opt.estimation.fitting import Fitting
 from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.archive import Archive
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.measurements.meter_errors import MeterErrors
 from dsse_opt.measurements.observations import observe
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.network.arrays import Floats
+from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import lasting_errors
 

@@ -14,16 +14,16 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.errors import InputError, MeasurementError
+from dsse_opt.ingest import time_columns
 from dsse_opt.io.tables import read_table
 from dsse_opt.measurements import table as tables
-from dsse_opt.measurements import time_columns
 from dsse_opt.measurements.course import Course
 from dsse_opt.measurements.numbers import DecimalMark
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.pseudo import Priors, nominal_readings, read_by_bus
-from dsse_opt.measurements.times import parse_times
 from dsse_opt.network.elements import Injection
 from dsse_opt.network.network import Network
+from dsse_opt.timeseries.times import parse_times
 
 _NUMBERS = ("p_kw", "q_kvar", "factor")
 

@@ -15,7 +15,7 @@ from dsse_opt.errors import InputError, unknown_choice
 from dsse_opt.estimation import stored
 from dsse_opt.estimation.pseudo import Pseudo, priors_of
 from dsse_opt.formulations import FORMULATIONS, Formulation
-from dsse_opt.io.readings import read_measurements
+from dsse_opt.ingest.readings import read_measurements
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.placing import Placer
 from dsse_opt.measurements.probes import Locator

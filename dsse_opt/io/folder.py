@@ -27,7 +27,8 @@ CALIBRATION = {
     "edits.dss": (b"! Corrections from dsse-opt", b"controlmode"),
     "corrections.csv": _TABLES["parameters"],
 }
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".parquet", ".nem12", ".nem")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".parquet", ".nem12", ".nem")
+SUFFIXES = (*_TABLE_SUFFIXES, ".xml", ".zip", ".gz")
 
 
 def is_ours(path: Path) -> bool:
@@ -61,16 +62,29 @@ def result_files(folder: Path) -> list[Path]:
     return [folder / name for name in (*RESULTS, "summary.json")]
 
 
+def _is_beside_readings(path: Path) -> bool:
+    """Whether it is a map of columns from `inspect`, or XML that is not Green Button's."""
+    if path.suffix.lower() != ".xml" and not path.name.startswith("columns"):
+        return False
+    with path.open("rb") as file:
+        start = file.read(2**16).replace(b"\x00", b"")
+    return (
+        b"espi" not in start if path.suffix.lower() == ".xml" else b"column,means,why" in start[:20]
+    )
+
+
 def tables_in(folder: Path, besides: Iterable[Path]) -> list[Path]:
     """With those in its folders, and without hidden files and our own results."""
     known = {path.resolve() for path in besides}
     found = [
         path
         for path in sorted(folder.rglob("*"))
-        if path.suffix.lower() in _SUFFIXES and path.is_file() and path.resolve() not in known
+        if path.suffix.lower() in SUFFIXES and path.is_file() and path.resolve() not in known
         if not any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
-        and not is_ours(path)
+        and not (is_ours(path) or _is_beside_readings(path))
     ]
     if not found:
-        raise InputError(f"{folder}: this folder holds no CSV, TSV, xlsx or Parquet file")
+        raise InputError(
+            f"{folder}: this folder holds no CSV, TSV, xlsx or Parquet file, nor an archive"
+        )
     return found

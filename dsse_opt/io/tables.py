@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsse_opt.cells import cell_text
 from dsse_opt.errors import InputError, MeasurementError, optional
 from dsse_opt.io import text
 from dsse_opt.measurements.numbers import DecimalMark
-from dsse_opt.measurements.table import LINE, as_text, cell_text, origin
+from dsse_opt.measurements.table import LINE, as_text, origin
 
 MAX_ROWS = 20_000_000  # held in memory at once; a streamed file may be longer
 MAX_STREAMED_BYTES = 50 * 2**30
@@ -53,7 +54,7 @@ def read_pieces(
     path: Path, names: Sequence[str], mark: DecimalMark | None = None, score: Score | None = None
 ) -> Pieces:
     """At least one piece, indexed by line. The header is the row that holds most of `names`,
-    or the one with the highest `score`.
+    or the one with the highest `score`. Then `attrs["title"]` has the cells above it.
 
     Once `mark` is known to be a point, a CSV's `value` and `sigma` may come as numbers.
     """
@@ -62,18 +63,19 @@ def read_pieces(
         raise MeasurementError(
             f"{path}: this is an old or a locked workbook: save it as xlsx or CSV"
         )
-    score = score or partial(_matches, names=names)
+    is_export, score = score is not None, score or partial(_matches, names=names)
+    title = list[str]()
     if magic.startswith(b"PAR1"):
         pieces = _parquet(path)
     else:
         pieces = (
-            _sheet(path, names, score)
+            _sheet(path, names, score, title)
             if magic.startswith(b"PK\x03\x04")
-            else _csv(path, names, score, mark)
+            else _csv(path, names, score, mark, title)
         )
     try:
         for piece in pieces:
-            piece.attrs = {"file": str(path)}
+            piece.attrs = {"file": str(path)} | ({"title": tuple(title)} if is_export else {})
             yield piece
     except InputError:
         raise
@@ -125,11 +127,14 @@ def _matches(cells: Iterable[Any], names: Sequence[str]) -> int:
 
 def _no_header(path: Path, names: Sequence[str], is_empty: bool) -> MeasurementError:
     cause = "the file is empty" if is_empty else f"no row names the columns {', '.join(names[:6])}"
-    hint = "; a meter's export needs a register (--meters)" * ("quantity" in names and not is_empty)
+    hint = "; a meter's export needs a register (--meters). `dsse-opt inspect` shows how it is read"
+    hint *= "quantity" in names and not is_empty
     return MeasurementError(f"{path}: {cause}{hint}")
 
 
-def _csv(path: Path, names: Sequence[str], score: Score, mark: DecimalMark | None) -> Pieces:
+def _csv(
+    path: Path, names: Sequence[str], score: Score, mark: DecimalMark | None, title: list[str]
+) -> Pieces:
     lines = text.read_lines(path, MeasurementError)
     head = list(islice(lines, _TITLE_LINES))
     found, skipped, separator = max(
@@ -141,10 +146,15 @@ def _csv(path: Path, names: Sequence[str], score: Score, mark: DecimalMark | Non
         key=lambda choice: choice[:2],
         default=(0, 0, ","),
     )
-    if found < min(2, len(names) - 1):
+    if found < min(2, len(names) - 1) and "meter" in names and (made := _numbered_header(head)):
+        (separator, numbered), skipped = made, 0
+        lines, first = chain([numbered], head, lines), 0
+    elif found < min(2, len(names) - 1):
         raise _no_header(path, names, not b"".join(head).decode().strip())
-    lines = chain(head[-skipped:], lines)
-    rows, line = _split(path, lines, separator, 1 - skipped, 1)
+    else:
+        title += [cell for own in head[:-skipped] for cell in own.decode().strip().split(separator)]
+        lines, first = chain(head[-skipped:], lines), 1 - skipped
+    rows, line = _split(path, lines, separator, first, 1)
     header, size = _header(rows[0][1])
     amounts = [k for k, name in enumerate(header) if name.lower() in ("value", "sigma")]
     for batch in _batches(lines, size):
@@ -155,6 +165,15 @@ def _csv(path: Path, names: Sequence[str], score: Score, mark: DecimalMark | Non
         else:
             table.index, line = np.arange(line, line + len(table)), line + len(table)
         yield _tidied(table, header)
+
+
+def _numbered_header(head: list[bytes]) -> tuple[str, bytes] | None:
+    """For an export that has no header: its separator, and a row of "column 1", "column 2"..."""
+    for sign in _SEPARATORS[::-1]:  # a comma may also be a decimal mark, so it is tried last
+        counts = {line.count(sign.encode()) for line in head if line.strip()}
+        if len(counts) == 1 and (count := counts.pop()):
+            return sign, sign.join(f"column {k + 1}" for k in range(count + 1)).encode()
+    return None
 
 
 def _regular(lines: list[bytes], sep: str, width: int, amounts: list[int]) -> pd.DataFrame | None:
@@ -198,7 +217,7 @@ def _split(path: Path, lines: Iterator[bytes], sep: str, line: int, most: int) -
     return rows, line
 
 
-def _sheet(path: Path, names: Sequence[str], score: Score) -> Pieces:
+def _sheet(path: Path, names: Sequence[str], score: Score, title: list[str]) -> Pieces:
     """The rows of the one sheet that has the header."""
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > text.MAX_FILE_BYTES:
@@ -225,7 +244,8 @@ def _sheet(path: Path, names: Sequence[str], score: Score) -> Pieces:
             titles = f"{sheet.title!r} and {others[0][2].title!r}"
             raise MeasurementError(f"{path}: the sheets {titles} both hold such a table: keep one")
         cells = ([_shown(cell) for cell in row] for row in sheet.iter_rows())
-        rows = islice(enumerate(cells, 1), -skipped, None)
+        rows = enumerate(cells, 1)
+        title += [cell_text(cell) for _, row in islice(rows, -skipped) for cell in row]
         header, size = _header(next(rows)[1])
         for batch in _batches(rows, size):
             yield _tidied(_framed(path, batch, len(header)), header)

@@ -44,16 +44,16 @@ def read_text(path: Path, error: type[InputError]) -> str:
     A few stray NULs, which some editors leave, count as spaces.
     """
     first_bytes(path, error, MAX_FILE_BYTES)
-    return "".join(_passages(path, error, MAX_FILE_BYTES, nuls=0.01)).replace("\x00", " ")
+    return "".join(passages(path, error, MAX_FILE_BYTES, nuls=0.01)).replace("\x00", " ")
 
 
 def read_lines(path: Path, error: type[InputError]) -> Iterator[bytes]:
     """In UTF-8, however the file was saved."""
-    passages = _passages(path, error, _LONGEST_LINE)
-    return chain.from_iterable(lines.encode().splitlines(keepends=True) for lines in passages)
+    every = passages(path, error, _LONGEST_LINE)
+    return chain.from_iterable(lines.encode().splitlines(keepends=True) for lines in every)
 
 
-def _passages(path: Path, error: type[InputError], longest: int, nuls: float = 0) -> Iterator[str]:
+def passages(path: Path, error: type[InputError], longest: int, nuls: float = 0) -> Iterator[str]:
     """UTF-8, UTF-16 and UTF-32 are recognised. Anything else is taken as Windows-1252: digits
     and ASCII names are the same in every code page, and a name that comes out wrong matches
     nothing and is reported."""

@@ -23,13 +23,13 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.measurements.block import Block
-from dsse_opt.measurements.clock import DAY_HOURS, hour_of_day
 from dsse_opt.measurements.probes import Probe
 from dsse_opt.measurements.quantities import parse_phase
 from dsse_opt.measurements.table import parse_side
 from dsse_opt.network.arrays import Bools, Floats
 from dsse_opt.network.elements import Injection
 from dsse_opt.network.network import Network
+from dsse_opt.timeseries.clock import DAY_HOURS, hour_of_day
 
 # A class is a limit of error, and the readers of meter files take it for this many sigmas.
 CLASS_SIGMAS = 3.0

@@ -10,8 +10,8 @@ from types import UnionType
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
 
+from dsse_opt.cells import cell_text
 from dsse_opt.errors import InputError, unknown_choice
 from dsse_opt.network.arrays import Bools, Floats
 
@@ -100,12 +100,3 @@ def is_missing(text: str) -> bool:
 
 def instances(cells: np.ndarray, kind: type | UnionType) -> Bools:
     return np.fromiter(map(isinstance, cells.tolist(), repeat(kind)), bool, len(cells))
-
-
-def cell_text(cell: Any) -> str:
-    """Any cell as the text that was typed, and "" for an empty one."""
-    if isinstance(cell, str):
-        return cell.strip()
-    if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
-        return ""
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

@@ -17,6 +17,8 @@ from dsse_opt.network.elements import Branch, Injection
 from dsse_opt.network.injections import behind_loads
 from dsse_opt.network.network import Network
 
+# No supply stays above this. It is between EN 50160's 1.1 and the √3 of a voltage between phases.
+_HIGHEST_PU = 1.5
 _UNBALANCE = {"vm": 0.01, "cm": 0.3}  # how far a phase may be from the mean of all, as a share
 
 
@@ -27,12 +29,14 @@ class Placer:
         self._network, self._locator, self._balance = network, Locator(network), Balance(network)
         self._covered: dict[str, None] = {}
         self._suspect: dict[str, None] = {}
+        self._has_checked_voltages = False
 
     def __call__(self, table: pd.DataFrame) -> pd.DataFrame:
         if NET not in table:
             self._watch(table)
             return table
         placed = self._with_phases(table)
+        self._check_voltages(placed)
         placed = self._with_generators(placed) if self._behind else placed
         self._balance.add(placed)
         placed = placed.drop(columns=NET)
@@ -56,6 +60,33 @@ class Placer:
         for message in found:
             warn(message)
         return found
+
+    def _check_voltages(self, table: pd.DataFrame) -> None:
+        """Of the first table's exports: a voltage that its place cannot have was misread."""
+        if self._has_checked_voltages or "id" not in table:
+            return
+        rows = table[((table[NET] == "voltage") & table["value"].notna()).to_numpy()]
+        self._has_checked_voltages = len(rows) > 0
+        codes = tables.combined_codes(
+            [rows[name].to_numpy() for name in ("element", "phase", "side")]
+        )
+        medians = rows["value"].groupby(codes).median().to_numpy()
+        for position, volts in zip(tables.first_positions(codes).tolist(), medians, strict=True):
+            element, phase, side = rows[["element", "phase", "side"]].iloc[position]
+            try:
+                probe = self._locator.probe(
+                    element.lower(), "vm", phase, tables.parse_side(side or "1")
+                )
+            except InputError:  # which is reported when the readings are located
+                continue
+            if volts > _HIGHEST_PU * (nominal := probe.base * self._locator.nominal_pu(probe)):
+                tables.reject(
+                    rows,
+                    position,
+                    f"meter {rows['id'].iloc[position]} reads {volts:.0f} V, where {nominal:.0f} V "
+                    "is nominal. If it reads between two phases, give those as its phase in the "
+                    "register, such as 1-2. Otherwise check its unit and its voltage_multiplier",
+                )
 
     def _with_phases(self, table: pd.DataFrame) -> pd.DataFrame:
         names = [name for name in ("element", "quantity", "phase", "side", NET) if name in table]

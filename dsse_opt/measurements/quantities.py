@@ -34,7 +34,8 @@ UNITS: dict[str, dict[str, float]] = {
 ENERGIES = frozenset(unit for quantity in POWERS for unit in UNITS[quantity] if unit.endswith("h"))
 
 # An export's readings need the network for their phases and signs. `own` stands for the element's
-# phases and `own 2` for its second. The column `NET` is `import` or `as read` for a meter's power.
+# phases and `own 2` for its second. The column `NET` is `import` or `as read` for a meter's power,
+# and `voltage` for its voltage.
 OWN, NET = "own", "net_power"
 LIKELY = "likely"  # the column that may say, of a missing reading, what should stand in for it
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.errors import InputError
-from dsse_opt.io.readings import read_measurements
+from dsse_opt.ingest.readings import read_measurements
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.observations import observe
 from dsse_opt.measurements.placing import Placer

@@ -11,10 +11,10 @@ import pandas as pd
 
 from dsse_opt.answers.watch import Piece, Watch
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
-from dsse_opt.measurements.clock import Clock
 from dsse_opt.network.network import Network
 from dsse_opt.results.estimates import Estimates
 from dsse_opt.solvers.threads import one_thread
+from dsse_opt.timeseries.clock import Clock
 
 
 class Watcher:

@@ -87,3 +87,25 @@ def test_clocks_that_are_seconds_apart_make_one_snapshot_but_a_burst_does_not(re
 def test_a_word_for_no_value_is_an_empty_cell(write, word):
     path = write("m.csv", f"{HEADER}\nbus.632,vm,1,{word},{word},\nbus.632,vm,2,2400.5,1,\n")
     assert dsse.read_measurements(path).value.isna().tolist() == [True, False]
+
+
+def wall_clock_autumn(**columns):
+    times = pd.date_range("2025-10-25", periods=96, freq="30min", tz="Europe/London")
+    place = {"element": "load.611", "quantity": "p", "phase": 3, "sigma": 2}
+    return pd.DataFrame({"time": times.tz_localize(None), "value": range(96)} | place | columns)
+
+
+def test_a_repeated_hour_is_noticed_across_files_and_beside_a_doubled_row(tmp_path):
+    table = wall_clock_autumn()
+    cut = table.time.duplicated().argmax()
+    table[:cut].to_csv(tmp_path / "a.csv", index=False)
+    pd.concat([table[cut:], table[-1:]]).to_csv(tmp_path / "b.csv", index=False)
+    with pytest.raises(dsse.MeasurementError, match=r"a\.csv, row 52: .*timezone"):
+        dsse.read_measurements(tmp_path)
+
+
+@pytest.mark.parametrize("ids", [["main", "check"], [range(96)]], ids=["of meters", "of rows"])
+def test_ids_keep_two_meters_on_one_place_apart_but_not_one_meters_rows(ids):
+    both = pd.concat(wall_clock_autumn(id=own) for own in ids)
+    found = dsse.read_measurements(both, timezone="Europe/London")
+    assert found.groupby("time").size().tolist() == [len(ids)] * 96

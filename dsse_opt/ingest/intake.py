@@ -1,0 +1,104 @@
+"""Turn the names in an export into the numbers that records hold: of meters, channels and days."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import PurePath
+from typing import Any
+
+from dsse_opt.errors import MeasurementError, listing
+from dsse_opt.ingest.channel import Channel, UnknownChannelError
+from dsse_opt.ingest.register import Register
+from dsse_opt.ingest.spool import Spool, Stamping
+from dsse_opt.ingest.vocabulary import words_of
+
+NOT_ACTUAL, EMPTY = "estimated, substituted or flagged", "empty"
+
+
+def map_line(text: str, means: str) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow([text, means])
+    return f"a map (--columns) with the header column,means and a line such as: {line.getvalue()}"
+
+
+class Intake:
+    """`uses` says, for each header or cell of the last file, what it was taken for and why."""
+
+    def __init__(self, spool: Spool, register: Register, meanings: dict[str, str]) -> None:
+        self.spool, self.register, self._meanings = spool, register, meanings
+        self._named: dict[tuple[Channel, Stamping], Channel] = {}
+        self.uses: dict[str, tuple[str, str]] = {}
+
+    def meant(self, text: str) -> str:
+        """The words that the user's map has for a header or a cell, or else the text itself."""
+        return self._meanings.get(text.lower(), text)
+
+    def note_use(self, text: str, means: str, why: str) -> None:
+        is_mapped = means and text.lower() in self._meanings
+        self.uses[text] = (self.meant(text), "the map says so") if is_mapped else (means, why)
+
+    def file(self, name: str) -> int:
+        if name not in self.spool.files[-1:]:
+            self.spool.files.append(name)
+        return len(self.spool.files) - 1
+
+    def meter(self, name: str) -> int:
+        """Its place in the register, or -1."""
+        if (index := self.register.admit(name)) < 0:
+            self.spool.strangers[name] = None
+        return index
+
+    def meter_of_file(self, file: str, title: Iterable[str]) -> int:
+        """The one meter that a file's title or its name gives, or -1."""
+        path = PurePath(file)
+        for texts in ([self._meanings.get(path.name.lower(), "")], title, [path.name], path.parts):
+            found = sorted({index for text in texts for index in self.register.named_in(text)})
+            if len(found) > 1:
+                names = listing([self.register.meters[index].name for index in found])
+                raise MeasurementError(
+                    f"{file}: its title or its name has the meters {names}. Say which it is of in "
+                    f"{map_line(path.name, self.register.meters[found[0]].name)}"
+                )
+            if found:
+                return found[0]
+        return self.register.admit(path.name.partition(".")[0]) if self.register.is_open else -1
+
+    def day(self, day: Any, where: str) -> int:
+        return self.spool.days.setdefault(day, (len(self.spool.days), where))[0]
+
+    def kind(
+        self, where: str, label: str, read: Callable[[], Channel | None], stamping: Stamping
+    ) -> int:
+        """The number of the channel that `read` makes of a label, or -1 if it is not used."""
+        try:
+            channel = read()
+        except UnknownChannelError as cause:
+            self.uses[label] = "", f"it {cause}"
+            problem = f"{where}: the channel {label!r} {cause}"
+            example = "import kWh" if cause.is_power else "voltage"
+            advice = f"Say what it is, or ignore, in {map_line(label, example)}"
+            if cause.is_power:
+                raise MeasurementError(f"{problem}. {advice}") from None
+            self.spool.unused.setdefault(label, f"{problem}, and is left out. {advice}")
+            return -1
+        if channel is None:
+            self.note_use(label, "ignore", "an estimate has no use for it")
+            if self.meant(label) == label:
+                self.spool.unused.setdefault(label, "")
+            return -1
+        if channel.has_code or channel.stream:
+            self.note_use(label, label, f"its code stands for {channel}")
+        else:
+            counts = {True: "cumulative ", False: "interval ", None: ""}[channel.is_total]
+            self.note_use(label, f"{counts}{channel}", "its words say so")
+        plain = replace(channel, sign=channel.way, is_total=bool(channel.is_total))
+        known = self._named.setdefault((plain, stamping), channel)
+        if words_of(self.meant(known.label)) != words_of(self.meant(channel.label)):
+            raise MeasurementError(
+                f"{where}: the channels {known.label!r} and {label!r} both seem to be {channel}. "
+                f"Say what one is in {map_line(label, 'ignore')}"
+            )
+        return self.spool.kinds.setdefault((channel, stamping), len(self.spool.kinds))

@@ -1,0 +1,184 @@
+"""Readings of any length, sorted into blocks of time through a scratch folder."""
+
+from __future__ import annotations
+
+import pickle
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from itertools import zip_longest
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.errors import InputError, MeasurementError
+from dsse_opt.ingest.exports import Exports
+from dsse_opt.ingest.netting import ROUGHNESS
+from dsse_opt.ingest.register import Register
+from dsse_opt.ingest.sources import Source, Sources, listed, validated_pieces
+from dsse_opt.ingest.table_times import INTERVAL, Timeline, is_energy
+from dsse_opt.io.tables import joined
+from dsse_opt.measurements.quantities import ANGLES, LIKELY, NET
+from dsse_opt.measurements.table import REQUIRED, WORDS, combined_codes, first_positions
+
+_ROWS_PER_BLOCK = 50_000
+
+
+class Recording:
+    """Every row is validated on entering. `times` is empty for readings that have none.
+
+    `account` says in a few lines how the files were read. A source that `is_alone` is being
+    inspected, apart from the run's other files.
+    """
+
+    def __init__(
+        self,
+        source: Sources,
+        *,
+        meters: Source | Register | None = None,
+        columns: Source | None = None,
+        decimal: str | None = None,
+        dayfirst: bool | None = None,
+        timezone: str | None = None,
+        interval_min: float | None = None,
+        stamps: str | None = None,
+        is_alone: bool = False,
+    ) -> None:
+        if stamps and meters is None:
+            raise InputError("the stamps option is for exports, which need a register (--meters)")
+        sources = listed(source, columns, None if isinstance(meters, Register) else meters)
+        self._timeline, self.exports = Timeline(dayfirst, timezone, interval_min), None
+        if meters is not None:
+            self.exports = Exports(
+                meters,
+                columns,
+                stamps=stamps,
+                alone=is_alone,
+                dayfirst=dayfirst,
+                timezone=timezone,
+                interval_min=interval_min,
+            )
+        self.files = [
+            Path(own) for own in (*sources, columns, meters) if isinstance(own, str | PathLike)
+        ]
+        self._pieces = validated_pieces(sources, columns, decimal, self.exports)
+        self._columns: dict[str, None] = {}
+        self.missing = self._rows = 0
+        self._is_alone = is_alone
+        self._on_grid: Exports | None = None  # once they are settled
+
+    def __enter__(self) -> Self:
+        self._scratch = tempfile.TemporaryDirectory()
+        try:
+            self._read()
+        except BaseException as error:
+            self.__exit__()
+            if isinstance(error, MeasurementError) and self.exports and not self._is_alone:
+                raise MeasurementError(
+                    f"{error} (`dsse-opt inspect` shows how a file is read)"
+                ) from None
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._scratch.cleanup()
+        if self.exports:
+            self.exports.close()
+
+    def _read(self) -> None:
+        for piece in self._pieces:
+            self._timeline.scan(piece)
+            self._append("all", piece)
+            self._rows += len(piece)
+            self._columns |= dict.fromkeys(piece.columns)
+            self.missing += int(piece["value"].isna().sum())
+        self._timeline.parse()
+        self.times = own = self._timeline.times
+        span = f" at {len(own)} times, from {own[0]} to {own[-1]}" if len(own) else ""
+        self.account = [f"Readings with their own sigmas: {self._rows}{span}."] * bool(self._rows)
+        if (exports := self.exports) and not (self._is_alone and self._rows and exports.is_empty):
+            self._on_grid = exports
+            exports.settle()
+            is_zoned = isinstance(own, pd.DatetimeIndex) and own.tz is not None
+            if len(own) and (own.dtype.kind != "M" or is_zoned != bool(exports.tz)):
+                raise MeasurementError(
+                    f"the exports' times, such as {exports.times[0]}, do not compare with the "
+                    f"table's, such as {own[0]}: give dates in both, and the timezone option"
+                )
+            self.times = exports.times.union(exports.on_grid(own).unique())
+            self.account, self._rows = exports.account + self.account, self._rows + exports.count
+            self._columns |= dict.fromkeys([*exports.channels, *WORDS, "interval_min", LIKELY])
+
+    def whole(self) -> pd.DataFrame:
+        if self._on_grid:
+            return joined(self.blocks(len(self.times)))
+        return self._timeline.finish(self._timeline.stamp(joined(self._load("all"))))
+
+    def blocks(self, most_times: int) -> Iterator[pd.DataFrame]:
+        """In order of time, whatever the order of the file."""
+        size = max(min(most_times, _ROWS_PER_BLOCK * len(self.times) // self._rows), 1)
+        pieces, exports = map(self._timeline.stamp, self._load("all")), self._on_grid
+        if exports:
+            # An energy's interval is known only when all the pieces have their times.
+            for piece in pieces:
+                self._append("stamped", piece)
+            finished = map(self._timeline.finish, self._load("stamped"))
+            pieces = map(partial(_on_grid, exports=exports), finished)
+        for piece in pieces:
+            for block, rows in piece.groupby(self.times.get_indexer(piece["time"]) // size):
+                self._append(block, rows)
+        runs = [self.times[first : first + size] for first in range(0, len(self.times), size)]
+        for block, exported in zip_longest(range(len(runs)), exports.rows(runs) if exports else ()):
+            parts = [joined(own)] if (own := list(self._load(block))) else []
+            if exported is None:
+                yield from map(self._timeline.finish, parts)
+            else:
+                yield self._mixed([*map(_averaged, parts), exported])
+
+    def _mixed(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
+        """With the same columns in every block."""
+        blank = dict.fromkeys((*WORDS, NET, "id"), "")
+        table = pd.concat(
+            own.assign(**{k: v for k, v in blank.items() if k not in own})
+            for own in parts
+            if len(own)
+        )
+        table = table.reindex(columns=list(dict.fromkeys(["time", *REQUIRED, *self._columns])))
+        table.attrs = {"file": "the files", "several": True}
+        return table
+
+    def _append(self, name: Any, table: pd.DataFrame) -> None:
+        with (Path(self._scratch.name) / str(name)).open("ab") as file:
+            pickle.dump(table, file)
+
+    def _load(self, name: Any) -> Iterator[pd.DataFrame]:
+        if (path := Path(self._scratch.name) / str(name)).exists():
+            with path.open("rb") as file:
+                while file.peek(1):
+                    yield pickle.load(file)
+
+
+def _on_grid(table: pd.DataFrame, exports: Exports) -> pd.DataFrame:
+    """An energy over several of the exports' intervals is spread over them, with a wide sigma."""
+    grid, slots = exports.grid, exports.slots_of(table["time"])
+    minutes = table[INTERVAL].to_numpy(float) if INTERVAL in table else np.zeros(len(table))
+    minutes = np.where(is_energy(table), minutes, 0)
+    widths = np.maximum(np.rint(60 * minutes / grid.step), 1).astype(np.int64) * grid.step
+    rows, slots, _ = grid.overlaps(grid.origin + slots * grid.step, widths)
+    rough = ROUGHNESS["p"] * table["value"].fillna(0) * (widths > grid.step)
+    spread = table.assign(sigma=np.hypot(table["sigma"], rough)).take(rows)
+    return spread.assign(time=exports.times_of(slots))
+
+
+def _averaged(table: pd.DataFrame) -> pd.DataFrame:
+    """A meter's readings within one interval become their mean. Angles have none: the first."""
+    names = [name for name in ("time", *REQUIRED[:3], *WORDS, "id") if name in table]
+    codes = combined_codes([table[name] for name in names])
+    if len(first := table.iloc[first_positions(codes)]) == len(table):
+        return table
+    means = table[["value", "sigma"]].groupby(codes).mean()
+    is_angle = first["quantity"].isin(ANGLES)
+    return first.assign(**{name: np.where(is_angle, first[name], means[name]) for name in means})

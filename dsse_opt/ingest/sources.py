@@ -1,0 +1,162 @@
+"""The files and tables of one run, as validated pieces."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dsse_opt.errors import MeasurementError, warn
+from dsse_opt.ingest import wide
+from dsse_opt.ingest.archives import is_archive, unpacked
+from dsse_opt.ingest.exports import Exports
+from dsse_opt.ingest.time_columns import NAMES, TimeColumns, is_period, time_columns
+from dsse_opt.io.folder import tables_in
+from dsse_opt.io.tables import read_pieces
+from dsse_opt.measurements import table as tables
+from dsse_opt.measurements.numbers import DecimalMark
+from dsse_opt.measurements.table import OPTIONAL, REQUIRED, WORDS, origin, validate
+
+Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+Sources: TypeAlias = "Source | Sequence[Source]"
+
+
+def listed(source: Sources, *besides: Source | None) -> list[Path | pd.DataFrame]:
+    """A folder stands for its files. Each file is there once."""
+    given = list(source) if isinstance(source, list | tuple) else [source]
+    if not given:
+        raise MeasurementError("the list of readings is empty")
+    found: dict[object, Path | pd.DataFrame] = {}
+    for number, own in enumerate(given):
+        if isinstance(own, pd.DataFrame):
+            found[number] = own
+        elif isinstance(own, str | os.PathLike):
+            others = (Path(item) for item in besides if isinstance(item, str | os.PathLike))
+            for path in tables_in(Path(own), others) if Path(own).is_dir() else [Path(own)]:
+                found.setdefault(os.path.realpath(path), path)
+        else:
+            raise MeasurementError(
+                f"readings must be a DataFrame or a file, not {type(own).__name__}"
+            )
+    return list(found.values())
+
+
+def validated_pieces(
+    source: Sources,
+    columns: Source | None,
+    decimal: str | None,
+    exports: Exports | None = None,
+) -> Iterator[pd.DataFrame]:
+    """The tables of readings in long form, a bounded number of rows at a time.
+
+    Those of several files say which is theirs in the column `file`. Other files go to `exports`.
+    """
+    sources, timed = listed(source, columns), dict[bool, str]()
+    mapping = None if columns is None or exports else wide.read_mapping(columns)
+    are_packed = any(isinstance(own, Path) and is_archive(own) for own in sources)
+    are_several = len(sources) > 1 or exports is not None or are_packed
+    for own in chain.from_iterable(unpacked(o) if isinstance(o, Path) else [o] for o in sources):
+        mark = DecimalMark(decimal)
+        raw: Iterable[pd.DataFrame] | None
+        if exports:
+            raw = exports.take(own, mark)
+        elif isinstance(own, pd.DataFrame):
+            raw = [own]
+        else:
+            header = REQUIRED if mapping is None else [*mapping.column.str.lower(), "time"]
+            raw = read_pieces(own, header, mark if mapping is None else None)
+        if raw is None:
+            continue
+        if mapping is None:
+            raw = _with_times(raw, are_several=are_several)
+        else:
+            raw = (wide.melt(piece, mapping, mark, warns=not k) for k, piece in enumerate(raw))
+        for piece in _validated(raw, mark):
+            timed["time" in piece] = origin(piece)
+            if exports:
+                timed.setdefault(True, "an export")
+            if len(timed) > 1:
+                raise MeasurementError(f"{timed[True]} has times, but {timed[False]} has none")
+            yield _among_several(piece) if are_several else piece
+
+
+def _among_several(piece: pd.DataFrame) -> pd.DataFrame:
+    own = piece.assign(**{name: "" for name in WORDS if name not in piece}, file=origin(piece))
+    own.attrs = {"file": "the files", "several": True}
+    return own
+
+
+def _validated(pieces: Iterable[pd.DataFrame], mark: DecimalMark) -> Iterator[pd.DataFrame]:
+    empty: str | None = None
+    for piece in pieces:
+        if len(table := validate(piece, mark)):
+            empty = ""
+            yield table
+        elif empty is None:
+            empty = origin(table)
+    if empty:
+        raise MeasurementError(f"{empty}: there are no readings")
+
+
+def _with_times(pieces: Iterable[pd.DataFrame], *, are_several: bool) -> Iterator[pd.DataFrame]:
+    """With their times in one column of that name."""
+    pieces = iter(pieces)
+    head = list(islice(pieces, 2))
+    found = _clock_of(head[0], is_whole=len(head) == 1 and not are_several)
+    for piece in chain(head, pieces):
+        if found is None:
+            yield piece
+            continue
+        names = ["time" if k == found.time else name for k, name in enumerate(piece.columns)]
+        own = piece.set_axis(names, axis="columns")
+        own.isetitem(found.time, found.ended(piece).array)
+        yield own if found.day is None else own.iloc[:, np.arange(own.shape[1]) != found.day]
+
+
+def _clock_of(piece: pd.DataFrame, *, is_whole: bool) -> TimeColumns | None:
+    keys = [str(name).strip().lower() for name in piece.columns]
+    if keys.count("time") > 1 or not set(REQUIRED) <= set(keys):
+        return None  # which validation refuses
+    others = [k for k, key in enumerate(keys) if key == "time" or key not in REQUIRED + OPTIONAL]
+    if (found := time_columns(piece, others)) is None:
+        return None
+
+    def repeats(*more: int) -> bool:
+        places = [
+            k for k, key in enumerate(keys) if key in ("element", "quantity", "phase", "side")
+        ]
+        columns = [piece.iloc[:, k].to_numpy() for k in places]
+        counts = [
+            tables.combined_codes(columns + [piece.iloc[:, k].to_numpy() for k in own]).max(
+                initial=0
+            )
+            for own in (more[:-1], more)
+        ]
+        return bool(counts[1] > counts[0])
+
+    if keys[found.time] not in NAMES and found.day is None and is_whole and not repeats(found.time):
+        warn(
+            f"{origin(piece)}: {piece.columns[found.time]!r} looks like time, but no meter is "
+            "read twice, so these are the readings of one moment. Name it time to keep them apart"
+        )
+        return None
+    used = [k for k in (found.day, found.time) if k is not None]
+    for k in others:
+        if (
+            k not in used
+            and (k in found.alike or is_period(keys[k]))
+            and "time" not in keys
+            and repeats(*used, k)
+            and not found.stamps
+        ):
+            raise MeasurementError(
+                f"{origin(piece)}: {piece.columns[k]!r} tells times apart that "
+                f"{piece.columns[found.time]!r} does not: give the whole time in one column, "
+                "named time"
+            )
+    return found
