@@ -19,7 +19,6 @@ from dsse_opt.calibration.wiring.customers import (
 from dsse_opt.calibration.wiring.places import stretch
 from dsse_opt.calibration.wiring.residuals import Residuals
 from dsse_opt.diagnostics.significance import FALSE_ALARM
-from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
 from dsse_opt.network.arrays import Complexes, Floats
 from dsse_opt.network.elements import Branch
 from dsse_opt.network.feeding import Feeding
@@ -208,11 +207,9 @@ class _Move:
 
     def is_beyond_class(self, effect: Effect) -> bool:
         """Whether it ever moves the customer's first voltage by more than its meter's class."""
-        residuals, k = self._residuals, self._customer.voltages[0]
-        is_read, weight = residuals.now.weight[:, k] > 0, residuals.now.weight[:, k]
-        stated = residuals.solved.numbers[1][is_read, k] / residuals.fitting.seen.unit[k]
-        errors = np.sum([own for reading, own in effect.errors if reading == k], axis=0)[is_read]
-        return bool((np.abs(errors) > CLASS_SIGMAS * np.maximum(stated * weight[is_read], 1)).any())
+        k = self._customer.voltages[0]
+        errors = np.sum([own for reading, own in effect.errors if reading == k], axis=0)
+        return bool((np.abs(self._residuals.in_classes(k, errors)) > 1).any())
 
     def _service_impedance(self) -> Complexes:
         """Between its nodes, in per unit."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from dsse_opt.diagnostics.linear import CRITICAL
 from dsse_opt.estimation.fitting import Fitting, Solved
+from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
 from dsse_opt.network.arrays import Complexes, Floats, Ints
 from dsse_opt.network.feeding import Feeding
 
@@ -76,6 +77,13 @@ class Residuals:
         sigmas = self.solved.numbers[1][:, own] / self.fitting.seen.unit[own]
         is_read = np.isfinite(sigmas)
         return np.where(is_read, sigmas, 0).sum(axis=0) / np.maximum(is_read.sum(axis=0), 1)
+
+    def in_classes(self, reading: int, errors: Floats) -> Floats:
+        """Errors of a reading, from its learned sigmas to multiples of its meter's class."""
+        weight = self.now.weight[:, reading]
+        stated = self.solved.numbers[1][weight > 0, reading] / self.fitting.seen.unit[reading]
+        limits = CLASS_SIGMAS * np.maximum(stated * weight[weight > 0], 1)
+        return np.nan_to_num(errors[weight > 0] / limits)
 
     @cached_property
     def withheld_errors(self) -> Floats:

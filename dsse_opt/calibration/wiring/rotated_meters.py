@@ -20,7 +20,11 @@ _OTHER_ORDERS = list(permutations(_PHASES))[1:]
 
 
 class RotatedMeters(Kind):
-    """One candidate for each other order of each meter that reads all three phases alike."""
+    """One candidate for each other order of each meter that reads all three phases alike.
+
+    An order counts only if it changes some reading by more than the meter's class, on average.
+    Otherwise it would only shuffle the meter's own errors, and may fit better by chance.
+    """
 
     comes_first = True
 
@@ -31,11 +35,14 @@ class RotatedMeters(Kind):
             now = held.get((element, side), _PHASES)
             on_record = _reordering(channels, now, _PHASES, residuals)
             for order in _OTHER_ORDERS:
+                effect = _reordering(channels, now, order, residuals)
+                if order != now and not _is_beyond_class(effect, residuals):
+                    continue
                 yield Candidate(
                     Rotation(element, side, order),
                     f"order of {element} side {side}",
                     np.log(FALSE_ALARM / len(meters) / len(_OTHER_ORDERS)),
-                    _reordering(channels, now, order, residuals) - on_record,
+                    effect - on_record,
                     present=float(order == now),
                 )
 
@@ -54,6 +61,11 @@ class RotatedMeters(Kind):
         return Description(
             edit.element, "rotation", text, to=_spelled(edit), is_in_doubt=bool(other)
         )
+
+
+def _is_beyond_class(effect: Effect, residuals: Residuals) -> bool:
+    sizes = (residuals.in_classes(reading, errors) for reading, errors in effect.errors)
+    return any(own @ own > len(own) for own in sizes)
 
 
 def _spelled(rotation: Rotation) -> str:
@@ -88,9 +100,14 @@ def _reordering(
     order: tuple[int, ...],
     residuals: Residuals,
 ) -> Effect:
-    """Each reading takes the place of the one that is now compared with its phase."""
+    """Each reading takes the place of the one that is now compared with its phase.
+
+    It moves as it was read. A fitted gain stays behind, since it may only have made up for the
+    present order, and would then count in favour of that.
+    """
     takes_place_of = {label: now.index(phase) + 1 for label, phase in enumerate(order, 1)}
-    value, weight, errors = residuals.now.value, residuals.now.weight, []
+    read, weight, errors = residuals.now.as_read, residuals.now.weight, []
+    value = residuals.now.value if read is None else read
     for name, k in channels.items():
         other = _renamed(name, takes_place_of)
         # A voltage between two phases has the same size from either end.
