@@ -115,7 +115,7 @@ def calibrate(
     for kind in set(kinds) - set(KINDS):
         raise InputError(unknown_choice("kind of record", kind, KINDS))
     settings = Settings.checked(network, reference=reference, pseudo=pseudo or True)
-    listed = [fault_kinds] if isinstance(fault_kinds, FaultKind | type) else fault_kinds
+    listed = [fault_kinds] if isinstance(fault_kinds, FaultKind) else fault_kinds
     own_kinds = [OwnKind(kind, network, sentences.PLURALS) for kind in listed]
     account: list[str] = []
     warned: list[str] = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
@@ -84,7 +85,10 @@ def _missed(spool: Spool) -> Iterator[str]:
         "voltage": ("vm", 0),
     }
     for label in (label for label, why in spool.unused.items() if not why and spool.kinds):
-        if word := next((k for k in wanted if says(label, k) and wanted[k] not in used), None):
+        words = [word for word in wanted if says(label, word)]
+        # An energy that does not say which way it flows could be either.
+        words = words or ["import", "export"] * bool(re.search(r"\b[km]?wh\b", label.lower()))
+        if word := next((word for word in words if wanted[word] not in used), None):
             yield (
                 f"the channel {label!r} is of no use for an estimate, and no other gives the "
                 f"{word}. If that is meant, say so in {map_line(label, 'ignore')}"

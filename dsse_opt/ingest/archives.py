@@ -93,7 +93,7 @@ class _Unpacker:
 
     def _in_zip(self, path: Path) -> Iterator[tuple[str, IO[bytes]]]:
         with path.open("rb") as file, zipfile.ZipFile(file) as archive:
-            wanted, others = [], []
+            wanted, others = list[zipfile.ZipInfo](), list[zipfile.ZipInfo]()
             for member in sorted(archive.infolist(), key=lambda own: own.filename):
                 name = PurePosixPath(member.filename)
                 if member.is_dir() or any(map(_HIDDEN.match, name.parts)):

@@ -27,6 +27,7 @@ _PHASE_NUMBERS = {"a": "1", "b": "2", "c": "3", "red": "1", "yellow": "2", "blue
 _PAIR = re.compile(r"\b(?:(?:([uv]) ?l?|l) ?([123]) ?l? ?([123])|([uv])? ?([abc]) ?([abc]))\b")
 _PHASE = re.compile(r"\b(?:(?:([uvipq]) ?l?|l) ?([123])|([abc]|red|yellow|blue))(?: ?n)?\b")
 _BETWEEN_PHASES = re.compile(r"\b([uv]? ?l ?l|line to line|phase to phase|ph ph)\b")
+_USUAL_MINUTES = ("15", "30", "60")
 _DIRECTIONS = {"import": 1, "consumption": 1, "export": -1}
 _QUANTITIES = ("active", "reactive", "energy", "voltage", "current")
 _UNDERSTOOD = {*_DIRECTIONS, *_QUANTITIES, "to_grid", "from_grid", "net", "total", "interval"}
@@ -141,7 +142,9 @@ class _Words:
                 kept.append(term)
             elif after.text.isdigit() and term.meanings & {"channel_number", "label"}:
                 terms.pop(0)
-            elif not cell.isdigit():  # a cell that is only a channel's number says nothing
+            elif not (
+                cell.isdigit() or term.text in _USUAL_MINUTES
+            ):  # a channel's or an interval's
                 kept.append(term)
         return kept
 

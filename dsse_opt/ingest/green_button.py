@@ -130,7 +130,8 @@ class _Reader:
         self._path, self._intake, self._entries = path, intake, entries
         self._file = intake.file(str(path))
         self._by_kind = {kind: [own for own in entries if own.kind == kind] for kind in _KINDS}
-        self._block, self._kind, self._day = map(cache, (self._of_block, self._of_type, self._date))
+        self._block, self._kind = cache(self._of_block), cache(self._of_type)
+        self._day = cache(self._date)
 
     def _fail(self, entry: _Entry, cause: str) -> NoReturn:
         raise MeasurementError(f"{self._path}, row {entry.line}: {cause}")

@@ -26,6 +26,7 @@ from dsse_opt.timeseries.versions import version_of
 
 APPLY_FACTOR = "multiply"  # what a map says of a column of multipliers that is to be applied
 _NUMBER = re.compile(r"[-+]?[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+_OF_OTHER_THINGS = ("value", "label", "remark", "unit", "time")  # beside the word meter
 _MOST_CELLS = 500  # distinct ones of a column, by which it is judged
 
 
@@ -112,7 +113,7 @@ class _Columns:
         number, and most of its meters may be on other feeders."""
         register = self._intake.register
         names = [k for k in self.named("meter", "identifier") if not _is_channel(self.header[k])]
-        names = [k for k in names if not says(self.header[k], "value", "label", "unit", "time")]
+        names = [k for k in names if not says(self.header[k], *_OF_OTHER_THINGS)]
 
         def likeness(k: int) -> tuple[bool, bool, bool, bool, bool, int]:
             known = [cell for cell in self._every[k] if register.find(cell) >= 0]
@@ -138,7 +139,7 @@ class _Columns:
             cells = [self._intake.meant(cell) for cell in self.cells[k]]
             if says(self.header[k], "quality"):
                 return not _is_amount(self.header[k], cells)
-            is_known = all(says_only(cell, "actual") or says(cell, "not_actual") for cell in cells)
+            is_known = all(says_only(c, "actual") or says_only(c, "not_actual") for c in cells)
             return is_known and any(len(cell) > 3 and not _is_channel(cell) for cell in cells)
 
         return self.take(
@@ -174,6 +175,8 @@ class _Columns:
                 return (
                     says(name, "label") and not is_amount and all(map(str.isdigit, self.cells[k]))
                 )
+            if says(name, "remark"):  # any word of a channel makes it one
+                return any(map(_is_channel, cells)) or any(says(c, "tariff") for c in cells)
             return says(name, "label") or any(map(_is_sure_channel, cells))
 
         labels = (k for k in self.free if self.cells[k] and is_label(k))
@@ -188,6 +191,7 @@ class _Columns:
             harmless = self.named("meter", "identifier", "harmless")
             return [k for k in numeric if k in named or k not in harmless]
         others = [k for k in numeric if k not in named and k not in self.named("identifier")]
+        others = [k for k in others if says_only(self.header[k], "value")] or others
         if len(found := useful or [k for k in others if k in self.named("value")] or others) > 1:
             first, second = (self._written[k] for k in found[:2])
             raise MeasurementError(
@@ -197,14 +201,15 @@ class _Columns:
         return found
 
     def leave_the_rest(self) -> None:
-        """A column of numbers that is not understood could change what the values mean."""
+        """A column of numbers or of types that is not understood may change what values mean."""
         for k in self.free:
             name, unused = self._written[k], self._intake.spool.unused
             is_harmless = says(self.header[k], "harmless", "unused", "meter", "identifier")
-            if self.cells[k] and self.is_numeric(k) and not is_harmless:
+            is_telling = self.is_numeric(k) or says(self.header[k], "remark")
+            if self.cells[k] and is_telling and not is_harmless:
                 advice = f"Say what it is, or ignore, in {map_line(name, 'ignore')}"
-                problem = f"the column {name!r} holds numbers that are not understood"
-                unused.setdefault(name, f"{self.file}: {problem}, and is left out. {advice}")
+                problem = f"the column {name!r}, with cells such as {self.cells[k][0]!r}, is not"
+                unused.setdefault(name, f"{self.file}: {problem} understood. {advice}")
             else:
                 self.take([k], "ignore", "it says nothing of the values")
 
@@ -258,9 +263,9 @@ def layout_of(piece: pd.DataFrame, written: list[str], intake: Intake) -> Layout
     columns.leave_the_rest()
     meters = list(owners.values())
     if not is_sure and (meter is None or len(cells[meter]) == 1):
-        own = intake.meter_of_file(columns.file, piece.attrs.get("title", ()))
-        if own >= 0 or meter is None:
-            meter, is_sure, meters = None, True, [own] * len(values)
+        named = intake.meter_of_file(columns.file, piece.attrs.get("title", ()))
+        if named >= 0 or meter is None:
+            meter, is_sure, meters = None, True, [named] * len(values)
     stamps = "end" if period is not None else time.stamps
     return Layout(
         header=header,

@@ -7,7 +7,7 @@ import pandas as pd
 from dsse_opt.ingest.recording import Recording
 from dsse_opt.ingest.sources import Source, Sources, validated_pieces
 from dsse_opt.ingest.table_times import Timeline
-from dsse_opt.io.tables import joined
+from dsse_opt.io.tables import joined, within_row_limit
 
 
 def read_measurements(
@@ -50,10 +50,15 @@ def read_measurements(
             table.attrs["account"] = "\n".join(recording.account)
             return table
     timeline = Timeline(dayfirst, timezone, interval_min)
-    table = joined(validated_pieces(source, columns, decimal))
-    timeline.scan(table)
+    pieces = within_row_limit(validated_pieces(source, columns, decimal))
+    zones = {getattr(piece.dtypes.get("time"), "tz", None) for piece in pieces}
+    for piece in pieces:
+        timeline.scan(piece)
     timeline.parse()
-    stamped = timeline.stamp(table)
-    if not timezone and (zone := getattr(table.dtypes.get("time"), "tz", None)):
-        stamped["time"] = stamped["time"].dt.tz_convert(zone)
-    return timeline.finish(stamped)
+    for step in (timeline.stamp, timeline.finish):
+        for k, piece in enumerate(pieces):  # each replaces its own, so that no copy of all is made
+            pieces[k] = step(piece)
+    table = joined(pieces)
+    if not timezone and len(zones) == 1 and (zone := zones.pop()):
+        table["time"] = table["time"].dt.tz_convert(zone)
+    return table

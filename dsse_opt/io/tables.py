@@ -36,7 +36,7 @@ def read_table(path: Path, names: Sequence[str]) -> pd.DataFrame:
     return joined(read_pieces(path, names))
 
 
-def joined(pieces: Iterable[pd.DataFrame]) -> pd.DataFrame:
+def within_row_limit(pieces: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
     found, rows = [], 0
     for piece in pieces:
         found.append(piece)
@@ -45,6 +45,11 @@ def joined(pieces: Iterable[pd.DataFrame]) -> pd.DataFrame:
                 f"{origin(piece)}: more than the limit of {MAX_ROWS} rows in memory; "
                 "the command line and `stream` take a longer series"
             )
+    return found
+
+
+def joined(pieces: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    found = within_row_limit(pieces)
     table = pd.concat(found) if len(found) > 1 else found[0]
     table.attrs = found[0].attrs
     return table
@@ -137,14 +142,16 @@ def _csv(
 ) -> Pieces:
     lines = text.read_lines(path, MeasurementError)
     head = list(islice(lines, _TITLE_LINES))
-    found, skipped, separator = max(
-        (
-            (score(line.decode().split(sign)), -index, sign)
-            for index, line in enumerate(head)
-            for sign in _SEPARATORS
-        ),
+
+    def merit(line: bytes, sign: str) -> tuple[bool, int]:
+        """A title may be a small table itself. The header is as wide as the rows below it."""
+        points = score(cells := line.decode().split(sign))
+        return points > len(cells) > 1 and len(cells) == head[-1].count(sign.encode()) + 1, points
+
+    (_, found), skipped, separator = max(
+        ((merit(line, sign), -k, sign) for k, line in enumerate(head) for sign in _SEPARATORS),
         key=lambda choice: choice[:2],
-        default=(0, 0, ","),
+        default=((False, 0), 0, ","),
     )
     if found < min(2, len(names) - 1) and "meter" in names and (made := _numbered_header(head)):
         (separator, numbered), skipped = made, 0

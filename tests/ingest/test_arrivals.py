@@ -29,7 +29,9 @@ def zipped(files):
 
 
 def test_one_file_for_each_meter(tmp_path, truth):
-    titles = {"00417": "Name,A CUSTOMER,Address,1 High St\nService,00417\n\n"}
+    titles = {
+        "00417": "Name,Address,Service,From date,To date\nA B,1 High St,00417,1/1/26,1/2/26\n\n"
+    }
     names = {"00417": "a.csv", "00418": "usage_00418_2026-01.csv", "X9": "X9.csv"}
     for meter, rows in plain(truth).groupby("Meter"):
         text = rows.drop(columns="Meter").to_csv(index=False)

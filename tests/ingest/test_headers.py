@@ -92,10 +92,22 @@ def test_a_multiplier_is_asked_about_and_a_power_of_ten_applied(read, truth, wri
 
 
 def test_other_numbers_beside_a_value_are_named(read, truth):
-    with pytest.warns(dsse.DsseWarning, match="'Loss code' holds numbers that are not understood"):
+    with pytest.warns(dsse.DsseWarning, match="'Loss code', with cells such as '1.04', is not"):
         assert_holds(read(by_value(truth).assign(**{"Loss code": 1.04})), truth)
-    with pytest.raises(dsse.MeasurementError, match="either 'Reading' or 'Raw value'"):
-        read(by_value(truth).assign(**{"Raw value": 3.5}))
+    with pytest.raises(dsse.MeasurementError, match="either 'Reading' or 'Amount'"):
+        read(by_value(truth).assign(Amount=3.5))
+
+
+def test_a_type_that_is_not_understood_is_named_unless_it_is_the_meters(read, truth):
+    assert_holds(read(by_value(truth).assign(**{"Meter type": "Digital"})), truth)
+    with pytest.warns(dsse.DsseWarning, match="'Type', with cells such as 'Forecast'"):
+        read(by_value(truth).assign(Type="Forecast"))
+
+
+def test_serial_numbers_that_begin_with_a_letter_of_quality_are_meters(truth):
+    names = dict(zip(METERS, ["E001", "M002", "S003"], strict=True))
+    truth, register = truth.replace({"meter": names}), REGISTER.replace({"meter": names})
+    assert_holds(dsse.read_measurements(plain(truth), meters=register), truth)
 
 
 def test_a_quality_and_a_direction_are_known_by_their_cells(read, truth):

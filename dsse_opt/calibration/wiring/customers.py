@@ -39,8 +39,8 @@ def metered_customers(residuals: Residuals) -> Iterator[Customer]:
     on_bus: dict[str, list[str]] = defaultdict(list)
     for name, loads in behind_loads(grid).items():
         generators[loads[0]] += [name] * (len(loads) == 1)
-    for item in grid.injections:
-        on_bus[item.terminal.bus].append(item.name)
+    for injection in grid.injections:
+        on_bus[injection.terminal.bus].append(injection.name)
     phases = residuals.correction.phases
     connections = {name: item for item in phases for name in item.members}
     for load in residuals.network.grid.injections:

@@ -73,7 +73,9 @@ def _is_power_unseen(customer: Customer, residuals: Residuals) -> bool:
     is_read = (now.weight[:, own] > 0).all(axis=1)
     if not powers or is_read.sum() < _LEAST_SNAPSHOTS:
         return False
-    covariance = residuals.linear.error_covariance(np.tile(own, (len(is_read), 1)))[:, own]
+    covariance = residuals.linear.error_covariance(np.tile(np.array(own), (len(now.weight), 1)))[
+        :, own
+    ]
     withheld = np.linalg.pinv(covariance) @ residuals.linear.errors[:, own, None]
     excess = (withheld[..., 0] * now.sigma[:, own])[is_read, : len(powers)].sum(axis=1)
     read = now.value[is_read][:, powers].sum(axis=1)
