@@ -86,6 +86,7 @@ def _missed(spool: Spool) -> Iterator[str]:
     }
     for label in (label for label, why in spool.unused.items() if not why and spool.kinds):
         words = [word for word in wanted if says(label, word)]
+        words += ["voltage"] * bool(re.search(r"\bk?v\b", label.lower()))
         # An energy that does not say which way it flows could be either.
         words = words or ["import", "export"] * bool(re.search(r"\b[km]?wh\b", label.lower()))
         if word := next((word for word in words if wanted[word] not in used), None):

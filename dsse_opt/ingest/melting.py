@@ -33,7 +33,10 @@ def add_table(pieces: Iterable[pd.DataFrame], intake: Intake, mark: DecimalMark)
     """A whole town's export may begin with many pieces in which no meter is ours. Its layout is
     settled by the first that has one."""
     melter, header = None, None
-    for piece in (piece for piece in pieces if len(piece)):
+    for piece in pieces:
+        intake.file(tables.origin(piece))
+        if piece.empty:
+            continue
         if header is None:
             header = [tables.cell_text(name) for name in piece.columns]
             below = tables.as_text(piece.iloc[0])

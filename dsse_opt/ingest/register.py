@@ -115,8 +115,8 @@ class Register:
 
 
 def _plain(name: str) -> str:
-    """Without what keeps a number as text in a spreadsheet."""
-    return re.sub(r"""^'|^="|"$""", "", name)
+    """Without what keeps a number as text in a spreadsheet, or the ".0" of a float."""
+    return re.sub(r"^(\d+)\.0$", r"\1", re.sub(r"""^'|^="|"$""", "", name))
 
 
 def _meters(table: pd.DataFrame) -> Iterator[Meter]:
