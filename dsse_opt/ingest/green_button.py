@@ -21,6 +21,7 @@ import numpy as np
 
 from dsse_opt.errors import MeasurementError
 from dsse_opt.ingest.channel import Channel, UnknownChannelError
+from dsse_opt.ingest.channel_labels import channel_of
 from dsse_opt.ingest.intake import EMPTY, NOT_ACTUAL, Intake
 from dsse_opt.ingest.spool import RECORD, Stamping
 from dsse_opt.io import text
@@ -154,9 +155,10 @@ class _Reader:
             self._fail(block, "this Green Button file has no ReadingType, which gives the unit")
         points = [own for own in every["UsagePoint"] if any(map(own.is_above, [block, *readings]))]
         point = self._one("UsagePoint", points, block) or _Entry(0)
-        names = [point.fields.get(name, "") for name in ("title", "name", "id")]
-        names = [link.rpartition("/")[2] for link in point.links["self"]] + names
+        names = [point.fields.get(name, "") for name in ("title", "name")]
+        names += [link.rpartition("/")[2] for link in point.links["self"]]
         known = [index for name in names for index in intake.register.named_in(name)]
+        known += [index for name in names if (index := intake.register.find(name)) >= 0]
         meter = known[0] if known else -1
         if meter < 0 and len(every["UsagePoint"]) < 2 and not intake.register.is_open:
             titles = [own.fields.get("title", "") for own in self._entries]
@@ -180,9 +182,8 @@ class _Reader:
             return -1, 1.0
         is_total = codes["accumulationBehaviour"] in _TOTALS
         stamping = Stamping(("Green Button",), "start", 0 if is_total else width_s)
-        read = partial(_channel, codes, label)
-        if self._intake.meant(label) == "ignore":
-            return -1, 1.0
+        meant = self._intake.meant(label)
+        read = partial(_channel, codes, label) if meant == label else partial(channel_of, meant)
         kind = self._intake.kind(f"{self._path}, row {reading_type.line}", label, read, stamping)
         exponent = self._number(reading_type, "powerOfTenMultiplier", "0")
         if abs(exponent) > 12:

@@ -78,7 +78,7 @@ class Intake:
         except UnknownChannelError as cause:
             self.uses[label] = "", f"it {cause}"
             problem = f"{where}: the channel {label!r} {cause}"
-            example = "import kWh" if cause.is_power else "voltage"
+            example = "import kWh" if cause.is_power else "ignore"
             advice = f"Say what it is, or ignore, in {map_line(label, example)}"
             if cause.is_power:
                 raise MeasurementError(f"{problem}. {advice}") from None

@@ -127,6 +127,9 @@ def test_a_green_button_file_may_be_named_after_its_meter(write):
     text = feed(usage_point("UsagePoint/1", "Home"), *channel("UsagePoint/1", 1, [500, 250]))
     found = dsse.read_measurements(write(f"{METER}.xml", text), meters=REGISTER)
     assert powers(found) == pytest.approx([2, 1])
+    columns = write("map.csv", "column,means\nuom 72,net kWh")
+    found = dsse.read_measurements(write(f"{METER}.xml", text), meters=REGISTER, columns=columns)
+    assert powers(found) == pytest.approx([2000, 1000])
 
 
 @pytest.mark.parametrize(
