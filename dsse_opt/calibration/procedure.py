@@ -111,7 +111,9 @@ class Procedure:
         start, self._postponed = without_postponed_levels(
             starting_correction(network, archive, kinds)
         )
-        self.correction = start
+        assert start.errors is not None
+        self.correction, self._first_levels = start, start.errors.levels
+        self._reversed: set[ChannelName] = set()
         self.is_metered = metered_connections(network, archive.channels) if start.phases else {}
         self._moves, self._moves_singly = Counter[Connection](), False
         self.unsettled_phases: set[Connection] = set()
@@ -211,6 +213,8 @@ class Procedure:
                 return None
             self._step(new, last)
             last, moving = new, np.abs(new.moved)
+            if self._restarts_for_reversal():
+                continue
             is_same = meters == (self.faults.verdicts, len(self._dismissed))
             is_quiet = is_searched and is_same and not new.choice.taken.any()
             if wiring_seen is None and (is_quiet or number >= _LAST_SEARCH):
@@ -240,6 +244,25 @@ class Procedure:
         assert last is not None
         self.correction = last.fitting.correction
         return last
+
+    def _restarts_for_reversal(self) -> bool:
+        """A reversed meter bends the values and the levels so far that they would hide its other
+        phases. So they go back to their start whenever another such channel is found."""
+        found = {fault.channel for fault in self.faults.left_out if fault.verdict == "reversed"}
+        if found <= self._reversed:
+            return False
+        self._reversed |= found
+        correction, errors = self.correction, self.correction.errors
+        assert errors is not None
+        values = [0.0] * len(correction.parameters)
+        values += [
+            size * (error.channels[0] in self.faults.gains)
+            for error, size in zip(correction.lasting, correction.lasting_sizes, strict=True)
+        ]
+        levels = {name: self._first_levels.get(name, own) for name, own in errors.levels.items()}
+        correction = correction.with_values(np.array(values))
+        self.correction = replace(correction, errors=replace(errors, levels=levels))
+        return True
 
     def _switches_change(self) -> bool:
         """The switches were chosen while the phases and the wiring were still as on record. They

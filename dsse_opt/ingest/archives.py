@@ -65,7 +65,7 @@ class _Unpacker:
         except MeasurementError:
             raise
         except _DAMAGE as cause:
-            raise MeasurementError(f"{path}: the archive cannot be unpacked: {cause}") from None
+            raise MeasurementError(f"{path}: the archive cannot be read: {cause}") from None
 
     def _check(self, size: int) -> None:
         if size > self._room:

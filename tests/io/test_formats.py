@@ -218,6 +218,7 @@ NAMES = [
     noise=st.binary(max_size=3),
     place=st.integers(0, 400),
 )
+@pytest.mark.filterwarnings("ignore:.*looks like time, but no meter is read twice")
 def test_any_file_ends_in_a_table_or_our_own_error(
     tmp_path, rows, separator, encoding, noise, place
 ):

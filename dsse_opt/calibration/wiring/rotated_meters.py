@@ -23,7 +23,8 @@ class RotatedMeters(Kind):
     """One candidate for each other order of each meter that reads all three phases alike.
 
     An order counts only if it changes some reading by more than the meter's class, on average.
-    Otherwise it would only shuffle the meter's own errors, and may fit better by chance.
+    Otherwise it would only shuffle the meter's own errors, and may fit better by chance. It must
+    also take away most of the meter's misfit, which may have another cause, such as a reversal.
     """
 
     comes_first = True
@@ -36,7 +37,9 @@ class RotatedMeters(Kind):
             on_record = _reordering(channels, now, _PHASES, residuals)
             for order in _OTHER_ORDERS:
                 effect = _reordering(channels, now, order, residuals)
-                if order != now and not _is_beyond_class(effect, residuals):
+                if order != now and not (
+                    _is_beyond_class(effect, residuals) and _mends(effect, residuals)
+                ):
                     continue
                 yield Candidate(
                     Rotation(element, side, order),
@@ -66,6 +69,17 @@ class RotatedMeters(Kind):
 def _is_beyond_class(effect: Effect, residuals: Residuals) -> bool:
     sizes = (residuals.in_classes(reading, errors) for reading, errors in effect.errors)
     return any(own @ own > len(own) for own in sizes)
+
+
+def _mends(effect: Effect, residuals: Residuals) -> bool:
+    """Whether it takes away over half of the misfit against what all other readings predict."""
+    readings = [reading for reading, _ in effect.errors]
+    changes = np.nan_to_num(np.transpose([errors for _, errors in effect.errors]))
+    before, weights = (
+        residuals.withheld_errors[:, readings],
+        residuals.linear.redundancy[:, readings],
+    )
+    return bool(2 * (weights * (before + changes) ** 2).sum() < (weights * before**2).sum())
 
 
 def _spelled(rotation: Rotation) -> str:

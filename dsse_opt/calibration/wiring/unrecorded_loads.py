@@ -119,7 +119,7 @@ def _powers(load: UnrecordedLoad, residuals: Residuals) -> tuple[Complexes, Floa
     if len(own) < 2:
         return None
     now, linear = residuals.now, residuals.linear
-    p, q = ((now.value + linear.errors * now.sigma)[:, own[quantity]] for quantity in "pq")
+    p, q = (now.value[:, k] + linear.errors[:, k] * now.sigma[:, k] for k in (own["p"], own["q"]))
     known = np.minimum(linear.redundancy[:, own["p"]], 1 - np.finfo(float).eps)
     return np.nan_to_num(p + 1j * q), np.nan_to_num(
         now.sigma[:, own["p"]] ** 2 * (1 - known), nan=1
