@@ -127,7 +127,9 @@ def street_with(fault, folder, rng, days=1, recorded_wires=3):
     record.write_text(real_meters.street_script(wires=recorded_wires))
     real.write_text(real_meters.street_script(wires=4))
     demand = real_meters.household_kva(rng, real_meters.HOUSES, days)
-    truth = real_meters.run(record, fault.commands, rng, demand, real=real)
+    # A new bus renumbers the nodes, so OpenDSS must not start from its earlier voltages.
+    commands = [*fault.commands, "calcvoltagebases"]
+    truth = real_meters.run(record, commands, rng, demand, real=real)
     readings = fault.spoil(truth.read(rng, HABITS).table)
     if recorded_wires == 4:  # a house's meter is between its phase and the neutral
         readings.loc[readings.element.str.startswith("load."), "phase"] += "-4"
