@@ -4,13 +4,16 @@ LOWEST := .venv-lowest
 # The tests run one process on each core, so threads would only wait for each other.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-long test-lowest lint
 
 demo: .venv/ready
 	$(BIN)/dsse-opt demo
 
 test: .venv/ready-dev
-	$(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal -m "not long"
+
+test-long: .venv/ready-dev
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto -m long
 
 test-lowest: $(LOWEST)/ready
 	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n auto

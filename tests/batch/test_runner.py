@@ -93,6 +93,7 @@ def test_the_outputs(reference):
     )
 
 
+@pytest.mark.long
 def test_a_killed_worker_loses_no_row(reference, tmp_path):
     """The workers run in an empty folder and are never told where the study is."""
     from distributed import Client
@@ -128,7 +129,9 @@ def test_a_killed_worker_loses_no_row(reference, tmp_path):
     check_against(reference, tmp_path / "out")
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "how", [signal.SIGINT, pytest.param(signal.SIGKILL, marks=pytest.mark.long)]
+)
 def test_an_interrupted_run_resumes(reference, tmp_path, how):
     study, out = reference / "study.toml", tmp_path / "out"
     process = bench(study, out, "--jobs", "2")

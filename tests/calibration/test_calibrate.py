@@ -106,6 +106,7 @@ def test_right_records_are_left_alone_despite_gaps_and_gross_errors(street):
     assert calibration.summary["readings_left_out"] >= 10
 
 
+@pytest.mark.long
 def test_customers_with_no_meter_and_meters_with_no_q(wrong, quiet):
     table, gone = wrong.days.readings, ["load.h4", "load.h7", "load.h10", "load.h16"]
     is_load = table.element.str.startswith("load")
@@ -208,6 +209,7 @@ def test_opendss_runs_the_script_on_a_real_feeder(tmp_path):
     assert opendss_error(master, tmp_path, calibration) < 1e-5
 
 
+@pytest.mark.long
 def test_the_command_line(wrong, tmp_path, capsys):
     table = wrong.days.readings[wrong.seen]
     for name, part in table.groupby(table.quantity == "vm"):

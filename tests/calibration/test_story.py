@@ -58,7 +58,10 @@ def street_of(tmp_path_factory):
     return cache(lambda days: Street(tmp_path_factory.mktemp("story"), days))
 
 
-@pytest.fixture(params=[1, 14], ids="{} days".format)
+@pytest.fixture(
+    params=[1, *(pytest.param(days, marks=pytest.mark.long) for days in (2, 14))],
+    ids="{} days".format,
+)
 def story(request, street_of):
     return street_of(request.param)
 

@@ -114,6 +114,7 @@ def test_the_story_runs_from_exports_to_pages(visit, tmp_path, capsys):
     assert "holds other files" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_the_largest_page_stays_under_ten_megabytes(visit, tmp_path, quiet):
     """A page keeps at most 730 points for each of 250 customers. A year takes 365; these all."""
     network, rng = dsse.cases.lv_feeder(260), np.random.default_rng(0)

@@ -38,6 +38,7 @@ def test_a_missing_extra_is_named(ieee13, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("[a-z]*/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.long
 def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
