@@ -21,7 +21,7 @@ MAX_UNPACKED_BYTES = 2 * 2**30
 _DEEPEST = 2  # markets deliver zips of zips
 _ZIP, _GZIP = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b"  # with which such files begin
 _HIDDEN = re.compile(r"\.[^.]|~\$|__MACOSX")
-_CHUNK_BYTES = 2**20
+_CHUNK_BYTES = 2**20  # copied at once, which bounds the memory
 _LARGEST_RATIO = 1032  # by which deflate can shrink a file
 _DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error)
 

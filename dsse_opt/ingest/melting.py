@@ -26,7 +26,7 @@ from dsse_opt.timeseries.versions import version_of
 
 _YES, _NO = ("1", "y", "yes", "true"), ("0", "n", "no", "false", "")
 _DAY_S, _MOST_PERIODS = 86_400, 1500  # the minutes of a day of 25 hours
-_ABSURD = 1e30
+_ABSURD = 1e30  # far above any reading, and its square is still a finite number
 
 
 def add_table(pieces: Iterable[pd.DataFrame], intake: Intake, mark: DecimalMark) -> None:

@@ -32,7 +32,7 @@ _OPENING = re.compile(
     re.IGNORECASE,
 )
 _QUALITY = re.compile(r"[AVNEFS](\d\d)?", re.IGNORECASE)
-_TITLE_LINES = 5
+_TITLE_LINES = 5  # searched for the first record, which bounds the work
 _DAYS_AT_ONCE = 500  # which bounds the memory
 
 

@@ -18,8 +18,8 @@ LENGTH = re.compile(
 _UNITS_S = {"s": 1, "m": 60, "h": 3600}
 _USUAL_S = {"300", "600", "900", "1800", "3600"}  # no meter has intervals of so many minutes
 _NUMBERED = re.compile(r"^(?:[a-z]+ )*?(\d{1,4})(?: (?:value|kwh|kvarh))?$")
-_FEWEST_PERIODS = 12
-_MOST_HOURS = 25
+_FEWEST_PERIODS = 12  # of a day: two hours each, twice a meter's longest usual interval
+_MOST_HOURS = 25  # of the day on which the clocks go back
 
 
 def length_unit_s(name: str, cells: list[str]) -> int:

@@ -42,6 +42,12 @@ def _entries() -> dict[str, frozenset[str]]:
     return {phrase: frozenset(meanings) for phrase, meanings in found.items()}
 
 
+@cache
+def _most_words() -> int:
+    """Of any entry."""
+    return max(phrase.count(" ") for phrase in _entries()) + 1
+
+
 @lru_cache(maxsize=4096)
 def _parts(word: str) -> tuple[str, ...]:
     """The known words that make up a compound, or nothing. An s may join them, as in German."""
@@ -60,9 +66,8 @@ def terms_of(text: str) -> tuple[Term, ...]:
     """The longest known phrases, from left to right, and the words between them."""
     words = [part for word in words_of(text).split() for part in _parts(word) or (word,)]
     entries, terms, first = _entries(), [], 0
-    longest = max(phrase.count(" ") for phrase in entries) + 1
     while first < len(words):
-        phrases = (" ".join(words[first : first + count]) for count in range(longest, 0, -1))
+        phrases = (" ".join(words[first : first + count]) for count in range(_most_words(), 0, -1))
         phrase = next((own for own in phrases if own in entries), words[first])
         terms.append(Term(phrase, entries.get(phrase, frozenset())))
         first += phrase.count(" ") + 1

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dsse_opt.network.arrays import Floats, Ints
 
-DAY_HOURS = 24
+DAY_HOURS = 24  # on the wall clock
 _MOST_BUCKETS = 730
 
 

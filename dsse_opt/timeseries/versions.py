@@ -11,8 +11,8 @@ import numpy as np
 
 from dsse_opt.network.arrays import Bools, Floats, Ints
 
-_DIGITS_OF_A_DATE = 8
-_LAST_VERSION = 2**32 - 1
+_DIGITS_OF_A_DATE = 8  # as in 20260304
+_LAST_VERSION = 2**32 - 1  # the most that a record's version can hold
 
 
 class Latest(NamedTuple):
