@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.answers.health import Health
-from dsse_opt.answers.sentences import distinct, findings
+from dsse_opt.answers.sentences import distinct, findings, operations
 from dsse_opt.answers.tallies import Customers, Loading
-from dsse_opt.answers.watch import Piece
+from dsse_opt.answers.watch import Piece, customer_rows
 from dsse_opt.errors import InputError
+from dsse_opt.events.history import History
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import Clock
 
-ANSWERS = ("customers", "loading", "meter_health")
+ANSWERS = ("customers", "loading", "meter_health", "events")
 LIMITS_PU = (0.9, 1.1)
 
 
@@ -44,21 +45,26 @@ class Answers:
     customers: pd.DataFrame
     loading: pd.DataFrame
     meter_health: pd.DataFrame
+    events: pd.DataFrame
     summary: dict[str, Any]
     voltage_course: Course  # `low`, `high` and `sigma`
     loading_course: Course  # `peak`
+    history: History
 
 
 class Gathering:
     """Its memory does not grow with the times, but for a few numbers for each."""
 
-    def __init__(self, network: Network, times: pd.Index, limits_pu: tuple[float, float]) -> None:
-        self._network, self._clock, self._limits = network, Clock(times), checked_limits(*limits_pu)
+    def __init__(self, history: History, limits_pu: tuple[float, float]) -> None:
+        self._history, self._network = history, (network := history.usual)
+        self._clock, self._limits = Clock(history.times), checked_limits(*limits_pu)
         self._customers = Customers(
             self._clock, self._limits, network.grid.assembly.circuit.legs.shape[0]
         )
         self._loading = Loading(self._clock, len(network.grid.branches))
-        self._health, self._energy_kwh = Health(self._clock, network), np.zeros(3)
+        self._health, self._energy_kwh = Health(self._clock, history), np.zeros(3)
+        if history.dead:
+            self._customers.expect(customer_rows(history.network)[0])
 
     def add(self, piece: Piece) -> None:
         positions = self._clock.positions(piece.times)
@@ -68,7 +74,7 @@ class Gathering:
 
     def answers(self, reference: str, changes: MeterChanges | None) -> Answers:
         clock, network = self._clock, self._network
-        customers, loading = self._customers.table(), self._loading.table()
+        customers, loading = self._customers.table(self._history), self._loading.table()
         homes = distinct(customers, network)
         health, fit = self._health.judged(network, reference, changes)
         unbalance = self._customers.unbalance().dropna().sort_values("unbalance_max_percent")
@@ -78,6 +84,8 @@ class Gathering:
             "is_dated": clock.is_dated,
             "hours_under": float(homes.hours_under.sum()),
             "hours_over": float(homes.hours_over.sum()),
+            "hours_off": float(homes.hours_off.sum()),
+            "operations": operations(self._history.events),
             "en50160_applies": self._customers.weeks.applies,
             **dict(
                 zip(
@@ -91,12 +99,15 @@ class Gathering:
             else None,
             **{name: None if pd.isna(value) else value for name, value in fit.items()},
         }
-        summary |= findings(homes, loading, health, summary, is_calibrated=changes is not None)
+        summary |= findings(
+            homes, loading, health, self._history.events, summary, is_calibrated=changes is not None
+        )
         own, peaks = self._customers.course, {"peak": self._loading.course["peak"]}
         volts = {"low": -own["sunk"], "high": own["high"], "sigma": own["sigma"]}
         voltage_course = Course(self._starts(self._customers.buckets), volts)
         loading_course = Course(self._starts(self._loading.buckets), peaks)
-        return Answers(network, customers, loading, health, summary, voltage_course, loading_course)
+        tables = customers, loading, health, self._history.events
+        return Answers(network, *tables, summary, voltage_course, loading_course, self._history)
 
     def _starts(self, buckets: Ints) -> pd.Index:
         """Also of those that hold no snapshot, so that a plot shows the gap."""

@@ -24,33 +24,33 @@ class Weeks:
         self._window = ((clock.seconds + start_s) // _WINDOW_S).astype(np.intp)
         self._limits, self._open = limits_pu, 0
         weeks = int(self._window[-1]) // _WEEK + 1 if self.applies else 1
-        self._slots = Slots(squares=0, count=0, broken=0, seen=(0, weeks), outside=(0, weeks))
+        self.slots = Slots(squares=0, count=0, broken=0, seen=(0, weeks), outside=(0, weeks))
 
     def add(self, piece: Piece, positions: Ints) -> None:
-        slots = self._slots.of(piece.customers)
+        slots = self.slots.of(piece.customers)
         if not self.applies:
             return
         windows, is_known = self._window[positions], ~np.isnan(piece.vm_pu)
         first = np.flatnonzero(np.diff(windows, prepend=-1))
         windows = np.append(self._open, windows[first])
-        sums = np.zeros((2, len(windows), len(self._slots.labels)))
-        sums[:, 0] = self._slots["squares"], self._slots["count"]
+        sums = np.zeros((2, len(windows), len(self.slots.labels)))
+        sums[:, 0] = self.slots["squares"], self.slots["count"]
         for own, values in zip(sums, (np.nan_to_num(piece.vm_pu**2), is_known * 1.0), strict=True):
             own[1:, slots] = np.add.reduceat(values, first)
         if windows[1] == windows[0]:  # the window that was open goes on
             sums[:, 1], sums[:, 0] = sums[:, 0] + sums[:, 1], 0
         self._close(windows[:-1], *sums[:, :-1])
-        self._open, (self._slots["squares"][:], self._slots["count"][:]) = windows[-1], sums[:, -1]
+        self._open, (self.slots["squares"][:], self.slots["count"][:]) = windows[-1], sums[:, -1]
 
     def _close(self, windows: Ints, squares: Floats, counts: Floats) -> None:
         (lower, upper), size = self._limits, np.sqrt(squares / np.where(counts, counts, np.nan))
-        np.add.at(self._slots["seen"], windows // _WEEK, counts > 0)
-        np.add.at(self._slots["outside"], windows // _WEEK, (size < lower) | (size > upper))
-        self._slots["broken"][:] += ((size < lower - _DEEPER_PU) | (size > upper)).sum(axis=0)
+        np.add.at(self.slots["seen"], windows // _WEEK, counts > 0)
+        np.add.at(self.slots["outside"], windows // _WEEK, (size < lower) | (size > upper))
+        self.slots["broken"][:] += ((size < lower - _DEEPER_PU) | (size > upper)).sum(axis=0)
 
     def columns(self) -> dict[str, np.ndarray]:
         """A week passes if it would with all its gaps outside. Short of that, nothing is said."""
-        slots = self._slots
+        slots = self.slots
         self._close(np.array([self._open]), slots["squares"][None], slots["count"][None])
         slots["count"][:] = slots["squares"][:] = 0
         seen, outside = slots["seen"], slots["outside"]

@@ -20,11 +20,12 @@ from dsse_opt.diagnostics.faulty_meters import (
 )
 from dsse_opt.diagnostics.meter_sample import MeterSample, clock_errors, is_meter, sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_mean_square, critical_value
+from dsse_opt.events.history import History
 from dsse_opt.formulations.shared_errors import system_for
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import MeterErrors
-from dsse_opt.measurements.observations import MeterChanges, Observations, observe
+from dsse_opt.measurements.observations import MeterChanges, Observations, buses_of, observe
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.runs import Runs
 from dsse_opt.measurements.slots import Slots
@@ -35,8 +36,9 @@ from dsse_opt.timeseries.clock import Clock
 
 
 class Health:
-    def __init__(self, clock: Clock, network: Network) -> None:
-        self._clock, self._chosen = clock, sampled_snapshots(clock, network)
+    def __init__(self, clock: Clock, history: History) -> None:
+        self._clock, self._chosen = clock, sampled_snapshots(clock, history.usual)
+        self._history = history
         later = [clock.later(self._chosen, seconds) for seconds in clock_errors(clock)]
         self._kept = np.unique(np.concatenate([self._chosen, *later]))
         rows, count = (np.nan, len(self._kept)), len(self._chosen)
@@ -62,7 +64,7 @@ class Health:
         totals["fitted"][slots] += (~np.isnan(piece.residual)).sum(axis=0)
         totals["sum"][slots] += np.nansum(piece.residual * piece.used_sigma, axis=0)
         totals["squares"][slots] += np.nansum(np.square(piece.residual), axis=0)
-        self._runs.add(piece.keys, piece.value, positions)
+        self._runs.add(piece.keys, piece.as_read, positions)
         rows = np.flatnonzero(np.isin(positions, self._kept))
         cells = np.ix_(self._kept.searchsorted(positions[rows]), slots)
         for name in ("value", "sigma", "residual"):
@@ -100,9 +102,18 @@ class Health:
             fit |= {"misfit_without_faults": left, "is_explained": findings.is_explained}
         fit["is_explained"] = fit["is_explained"] and errors.is_explained
         known = [fault for fault in errors.faults if fault.covers(self._clock.times).any()]
-        facts = verdicts.Facts(totals, self._runs, self._clock, self.snapshots, said, known)
+        known, off = [*self._history.faults, *known], self._snapshots_off(channels)
+        facts = verdicts.Facts(totals, self._runs, self._clock, self.snapshots, said, known, off)
         critical = np.array([key in self._critical for key in totals.labels])
         return verdicts.table(channels, meters, critical, facts), fit
+
+    def _snapshots_off(self, channels: pd.DataFrame) -> Ints:
+        """How often each channel had no supply, in the snapshots that were estimated."""
+        history = self._history
+        if not history.dead:
+            return np.zeros(len(channels), np.intp)
+        snapshots, is_off = history.is_off(buses_of(Locator(history.usual), channels))
+        return is_off[~np.isin(snapshots, list(history.blackouts))].sum(axis=0)
 
     def _at(self, name: str, positions: Ints) -> Floats:
         return self.totals[name][self._kept.searchsorted(positions)]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dsse_opt.answers.verdicts import OK
 from dsse_opt.errors import listing
+from dsse_opt.events.history import INFERRED
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
 from dsse_opt.network.injections import behind_loads
 from dsse_opt.network.network import Network
@@ -43,6 +44,7 @@ def findings(
     customers: pd.DataFrame,
     loading: pd.DataFrame,
     health: pd.DataFrame,
+    events: pd.DataFrame,
     summary: dict[str, Any],
     *,
     is_calibrated: bool,
@@ -58,12 +60,38 @@ def findings(
         "is_in_doubt": _misfits(summary)
         or bool(customers.hours_unknown.any() or _may_be(customers, summary)),
         "findings": [
+            *_outages(customers, hours),
             *_voltages(customers, summary, hours),
             loading_sentence(loading, hours),
+            *_moves(events, summary["operations"]),
             *_meters(health, summary, is_calibrated),
             *_energy(summary, hours),
         ],
     }
+
+
+def operations(events: pd.DataFrame) -> dict[str, int]:
+    """How often each element moved."""
+    return {name: int(count) for name, count in events.groupby("element").size().items()}
+
+
+def _outages(customers: pd.DataFrame, hours: str) -> Iterator[str]:
+    if len(off := customers[customers.hours_off > 0]):
+        yield (
+            f"{off.element.nunique()} of {customers.element.nunique()} customers had no supply, "
+            f"for up to {off.hours_off.max():.1f} {hours}. That time is left out of what follows."
+        )
+
+
+def _moves(events: pd.DataFrame, counts: dict[str, int]) -> Iterator[str]:
+    if len(events):
+        names = sorted(counts, key=lambda name: -counts[name])
+        times = [
+            f"{name} {'once' if counts[name] == 1 else f'{counts[name]} times'}" for name in names
+        ]
+        inferred = (events.source == INFERRED).sum()
+        how = f" Of these moves, {inferred} are in no log and were inferred from the readings."
+        yield f"Taps and switches moved: {listing(times, 4)}.{how * bool(inferred)}"
 
 
 def _may_be(customers: pd.DataFrame, summary: dict[str, Any]) -> int:

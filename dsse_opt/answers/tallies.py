@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from dsse_opt.answers.en50160 import Weeks
 from dsse_opt.answers.watch import Piece
+from dsse_opt.events.history import History
 from dsse_opt.measurements.slots import Slots
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.timeseries.clock import Clock
@@ -45,20 +46,26 @@ class Customers:
         self._buses.raise_to("worst", slots, piece.unbalance)
         self._buses["hours"][slots] += hours @ (piece.unbalance > _UNBALANCE_PERCENT)
 
-    def table(self) -> pd.DataFrame:
+    def expect(self, customers: list[tuple[str, str, str]]) -> None:
+        """They get their rows, in this order, even if they never have a supply."""
+        for slots in (self._totals, self.course, self.weeks.slots):
+            slots.of(customers)
+
+    def table(self, history: History) -> pd.DataFrame:
         totals, clock = self._totals, self._clock
         table = pd.DataFrame(list(totals.labels), columns=["element", "phase", "bus"], dtype=object)
+        off = history.hours_off(table.bus.tolist())
         table = table.assign(
             vm_min_pu=-_seen(totals["sunk"]),
             vm_max_pu=_seen(totals["high"]),
             hours_under=totals["under"],
             hours_over=totals["over"],
-            hours_unknown=np.round(clock.span_hours - totals["known"], 6) + 0,
+            hours_unknown=np.round(clock.span_hours - totals["known"] - off, 6) + 0,
             min_time=_times(clock, totals["sunk_at"]),
             max_time=_times(clock, totals["high_at"]),
             **self.weeks.columns(),
         )
-        return table.join(self.unbalance(), on="bus")
+        return table.join(self.unbalance(), on="bus").assign(hours_off=off)
 
     def unbalance(self) -> pd.DataFrame:
         """For each three-phase bus that is a junction or has a customer."""

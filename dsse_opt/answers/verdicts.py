@@ -13,7 +13,7 @@ from dsse_opt.measurements.meter_errors import KnownFault, channel_names, serial
 from dsse_opt.measurements.peers import FEWEST
 from dsse_opt.measurements.runs import Runs
 from dsse_opt.measurements.slots import Slots
-from dsse_opt.network.arrays import Bools
+from dsse_opt.network.arrays import Bools, Ints
 from dsse_opt.timeseries.clock import Clock
 
 OK = "ok"
@@ -27,6 +27,7 @@ class Facts:
     snapshots: int  # that were solved
     found: dict[int, tuple[str, str]]  # a channel's verdict and evidence, from the search
     known: Sequence[KnownFault]  # the faults that a calibration found, whose readings are left out
+    off: Ints  # the snapshots in which each channel had no supply
 
 
 def table(channels: pd.DataFrame, is_real: Bools, critical: Bools, facts: Facts) -> pd.DataFrame:
@@ -54,7 +55,7 @@ def table(channels: pd.DataFrame, is_real: Bools, critical: Bools, facts: Facts)
             "left_out": False,
         }
     )
-    rows["missing_percent"] = _missing(rows, facts.snapshots)
+    rows["missing_percent"] = _missing(rows, facts.snapshots, facts.off)
     words = dict(facts.found)
     # A meter that froze as a whole did so in its small quantities too, which nothing could show.
     is_stuck = np.isin(rows.index, [k for k, (verdict, _) in words.items() if verdict == "stuck"])
@@ -78,9 +79,15 @@ def table(channels: pd.DataFrame, is_real: Bools, critical: Bools, facts: Facts)
     return rows.iloc[worst].reset_index(drop=True)
 
 
-def _missing(rows: pd.DataFrame, snapshots: int) -> np.ndarray:
-    """A meter that reads at a slower rate than the series is held to the others at that rate."""
-    counts, is_customer = rows.readings, rows.element.str.partition(".")[0]
+def _missing(rows: pd.DataFrame, snapshots: int, off: Ints) -> np.ndarray:
+    """A meter that reads at a slower rate than the series is held to the others at that rate.
+
+    One with no supply is not expected to read.
+    """
+    counts = rows.readings * snapshots / np.maximum(snapshots - off, 1) + snapshots * (
+        off == snapshots
+    )
+    is_customer = rows.element.str.partition(".")[0]
     usual = counts.groupby([is_customer, rows.quantity]).transform("median")
     peers = counts.groupby([is_customer, rows.quantity]).transform("size")
     expected = np.where((peers >= FEWEST) & (usual > 0), usual, snapshots)

@@ -17,6 +17,7 @@ from dsse_opt.measurements.block import Block, channel_keys
 from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.measurements.probes import DeadBusError, Locator
 from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse
+from dsse_opt.network.network import Network
 from dsse_opt.network.ratings import port_amps
 
 _TURN = np.exp(2j * np.pi / 3)
@@ -38,7 +39,8 @@ class Piece:
     powers_kw: Floats  # supplied, lost, and not accounted for
     channels: pd.DataFrame
     keys: list[tuple[Any, ...]]
-    value: Floats  # this and the next three run over the channels
+    as_read: Floats  # this and the next four run over the channels
+    value: Floats  # as fitted, which may be referred to other positions of the taps
     sigma: Floats  # as stated
     used_sigma: Floats  # as a calibration has learned it
     residual: Floats  # z - h, in the sigmas that were used
@@ -56,46 +58,20 @@ class Watch:
         self._network, self._keys = self.system.layout.network, channel_keys(channels)
         self._restore = self.system.layout.reduction.restore
         self._meters = Meters(self.system.layout, assessment.observations)
-        self._customers, self._volts = self._customer_rows()
+        self._customers, volts = customer_rows(self._network)
+        self._volts = volts @ self._restore
         self._branch_rows()
         self._buses, self._triples = self._three_phase_buses()
         self._sized = sparse.vstack([self._volts, self._paths], format="csr")
         self._outputs = self.system.outputs(self._sized)
-
-    def _customer_rows(self) -> tuple[list[tuple[str, str, str]], Sparse]:
-        """The voltage across each leg, over its nominal one.
-
-        That is the element's own rating where the bus's base is plainly another, as for an open
-        delta that a file gives no base of its own.
-        """
-        locator, labels, probes, ratings = Locator(self._network), [], [], []
-        for item in self._network.grid.injections:
-            pairs = [f"{first}-{second}" for first, second in item.legs]
-            for phase in pairs if item.return_node else locator.phases(item.name):
-                try:
-                    probes.append(locator.probe(item.name, "vm", phase))
-                except DeadBusError:
-                    continue
-                labels.append((item.name, phase, item.terminal.bus))
-                ratings.append((item.rated_v or np.nan) / probes[-1].base)
-        if not probes:
-            return labels, self._restore[:0]
-        rows = MeasurementFunction(probes, self._restore.shape[0]).phasors
-        idle, nominal = (
-            np.abs(rows @ self._network.grid.assembly.no_load),
-            list(map(locator.nominal_pu, probes)),
-        )
-        is_other = (np.abs(idle / nominal - 1) > 0.25) & (np.abs(idle / ratings - 1) < 0.15)
-        return labels, sparse.diags_array(
-            1 / np.where(is_other, ratings, nominal)
-        ) @ rows @ self._restore
 
     def _branch_rows(self) -> None:
         """Each rated port's current, in per cent. Ports along one path share that one's sigma."""
         grid, amps = self._network.grid, port_amps(self._network.grid)
         assembly, rated = grid.assembly, np.flatnonzero(np.isfinite(amps))
         base_a = assembly.base_va / assembly.bus_base_v[assembly.node_bus[assembly.ports.node]]
-        scale = sparse.diags_array((100 * base_a / amps)[rated], shape=(len(rated),) * 2)
+        self._rated, self._percent = rated, (100 * base_a / amps)[rated]
+        scale = sparse.diags_array(self._percent, shape=(len(rated),) * 2)
         self._currents = (scale @ assembly.ports.current[rated] @ self._restore).tocsr()
         owners, self._first, counts = np.unique(
             assembly.ports.element[rated], return_index=True, return_counts=True
@@ -130,20 +106,25 @@ class Watch:
     def piece(
         self,
         assessment: Assessment,
+        as_read: Block,
         block: Block,
         removed: dict[int, float],
         kept: Ints,
         *,
         checks: bool,
     ) -> Piece:
-        """`removed` has the residuals of channels that were left out, and `kept` the rows whose
-        states are wanted."""
-        states, seen, count = assessment.states, assessment.observations, len(self._customers)
+        """`block` is what was fitted. `removed` has the residuals of channels that were left out,
+        and `kept` the rows whose states are wanted."""
+        states, seen, count = assessment.real_states, assessment.observations, len(self._customers)
         phasors = states @ self._sized.T
         assessment.linear.restore()
         sigmas = size_sigmas(assessment.linear, self._outputs, phasors) * assessment.widening
+        if states is assessment.states:
+            sizes = np.abs(states @ self._currents.T)
+        else:
+            sigmas[:, :count] *= assessment.growth(self._volts)
+            sizes = np.abs(assessment.port_currents()[:, self._rated]) * self._percent
         sigmas[:, :count] = np.hypot(sigmas[:, :count], assessment.unexplained_pu)
-        sizes = np.abs(states @ self._currents.T)
         worst = self._ports[np.arange(len(self._ports)), sizes[:, self._ports].argmax(axis=2)]
         spread = np.take_along_axis(sigmas[:, count:], self._path[worst], 1) * self._share[worst]
         is_known = assessment.is_observable[:, None]
@@ -163,9 +144,10 @@ class Watch:
             percent_sigma=spread,
             buses=self._buses,
             unbalance=np.where(is_known, _unbalance(states[:, self._triples]), np.nan),
-            powers_kw=np.where(is_known, self._meters.powers_kw(states, block), np.nan),
+            powers_kw=np.where(is_known, self._meters.powers_kw(assessment, block), np.nan),
             channels=block.channels,
             keys=self._keys,
+            as_read=as_read.value,
             value=block.value,
             sigma=block.sigma,
             used_sigma=used_sigma,
@@ -173,8 +155,36 @@ class Watch:
             chi_square=np.nansum(residual[:, list(removed)] ** 2, 1) + assessment.linear.chi_square,
             freedom=assessment.linear.degrees_of_freedom,
             critical=[self._keys[k] for k in (_critical(assessment, block) if checks else ())],
-            states=dict(zip(kept.tolist(), states[kept] @ self._restore.T, strict=True)),
+            states=dict(zip(kept.tolist(), assessment.states[kept] @ self._restore.T, strict=True)),
         )
+
+
+def customer_rows(network: Network) -> tuple[list[tuple[str, str, str]], Sparse]:
+    """The voltage across each leg, over its nominal one, as rows over a state.
+
+    That is the element's own rating where the bus's base is plainly another, as for an open
+    delta that a file gives no base of its own.
+    """
+    size = network.grid.assembly.circuit.size
+    locator, labels, probes, ratings = Locator(network), [], [], []
+    for item in network.grid.injections:
+        pairs = [f"{first}-{second}" for first, second in item.legs]
+        for phase in pairs if item.return_node else locator.phases(item.name):
+            try:
+                probes.append(locator.probe(item.name, "vm", phase))
+            except DeadBusError:
+                continue
+            labels.append((item.name, phase, item.terminal.bus))
+            ratings.append((item.rated_v or np.nan) / probes[-1].base)
+    if not probes:
+        return labels, sparse.csr_array((0, size))
+    rows = MeasurementFunction(probes, size).phasors
+    idle, nominal = (
+        np.abs(rows @ network.grid.assembly.no_load),
+        list(map(locator.nominal_pu, probes)),
+    )
+    is_other = (np.abs(idle / nominal - 1) > 0.25) & (np.abs(idle / ratings - 1) < 0.15)
+    return labels, sparse.diags_array(1 / np.where(is_other, ratings, nominal)) @ rows
 
 
 def _critical(assessment: Assessment, block: Block) -> Ints:

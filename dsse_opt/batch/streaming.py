@@ -16,16 +16,19 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from dsse_opt.answers.answers import LIMITS_PU, Gathering
+from dsse_opt.answers.answers import LIMITS_PU, Gathering, checked_limits
 from dsse_opt.answers.watch import Piece
 from dsse_opt.batch import cluster, sandbox
 from dsse_opt.diagnostics.widening import SIGNS
 from dsse_opt.errors import InputError, SolveError, optional, unknown_choice
 from dsse_opt.estimation.method import Method, Solver, solver_of
+from dsse_opt.estimation.surveying import follows_changes, history_of
+from dsse_opt.events.history import History
 from dsse_opt.ingest.recording import Recording
 from dsse_opt.ingest.sources import Sources
 from dsse_opt.io.folder import refuse_overwriting, result_files
 from dsse_opt.io.output import TableWriter, staged, write_page
+from dsse_opt.io.replay import Replay
 from dsse_opt.measurements.block import Channels
 from dsse_opt.measurements.placing import Placer
 from dsse_opt.report.series import page
@@ -53,13 +56,13 @@ class Output:
 class _Blocks:
     """Solves the blocks of one series, and makes their tables."""
 
-    def __init__(self, estimator: Method, tables: Sequence[str], times: pd.Index) -> None:
+    def __init__(self, estimator: Method, tables: Sequence[str], history: History) -> None:
         self._estimator, self._names = estimator, [*tables, "snapshots"]
-        self._channels, self._watcher = Channels(), Watcher(estimator.network, times)
+        self._channels, self._watcher, self._history = Channels(), Watcher(history), history
 
     @cached_property
     def _solver(self) -> Solver:
-        return solver_of(self._estimator)
+        return solver_of(self._estimator, self._history)
 
     def __call__(self, table: pd.DataFrame) -> Written:
         outcomes, pieces = [], []
@@ -123,10 +126,15 @@ def write_series(
     assembly = estimator.network.grid.assembly
     width = len(assembly.ports.node if "flows" in tables else assembly.node_state)
     refuse_overwriting(result_files(output.folder), recording.files)
-    gathering = Gathering(estimator.network, recording.times, output.limits_pu)
+    limits_pu = checked_limits(*output.limits_pu)
     place = Placer(estimator.settings.record)
-    blocks = map(place, recording.blocks(_ROWS_PER_BLOCK // width))
+    blocks: Iterable[pd.DataFrame] = map(place, recording.blocks(_ROWS_PER_BLOCK // width))
     with ExitStack() as stack:
+        history = History.still(estimator.network, recording.times)
+        if follows_changes(estimator.settings, recording.log):
+            blocks = stack.enter_context(Replay(blocks))
+            history = history_of(estimator.settings, map(Channels().block, blocks), recording.log)
+        gathering = Gathering(history, limits_pu)
         scratch = stack.enter_context(staged(output.folder))
         writers = {
             name: stack.enter_context(TableWriter(scratch, name, output.format, recording.times))
@@ -142,7 +150,7 @@ def write_series(
                 disable=not progress,
             )
         )
-        solve = _Blocks(estimator, tables, recording.times)
+        solve = _Blocks(estimator, tables, history)
         outcomes: Iterable[Written] = map(solve, blocks)
         if jobs is not None or scheduler is not None:
             if estimator.settings.about.method == "tracking":
@@ -161,7 +169,7 @@ def write_series(
             signs = [sign for sign in SIGNS if sign in warnings and sign not in told]
             warnings = told + signs if told else warnings
             bar.update(len(done[-1]))
-        about = estimator.settings.about
+        about, warnings = estimator.settings.about, warnings + history.warnings
         summary = summarize(about, pd.concat(done), started, warnings, recording.missing)
         summary["warnings"] += place.finish()
         summary["account"] = recording.account

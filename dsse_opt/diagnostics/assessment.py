@@ -10,11 +10,13 @@ import numpy as np
 from dsse_opt.diagnostics import uncertainty
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, Verdict, judge, misfit, p_values
 from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.referral import Movement
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import listing
 from dsse_opt.formulations.shortcut import Shortcut, System
 from dsse_opt.measurements.observations import Observations, Snapshot
-from dsse_opt.network.arrays import Complexes, Floats
+from dsse_opt.measurements.quantities import LIVE_PU
+from dsse_opt.network.arrays import Complexes, Floats, Sparse
 from dsse_opt.solvers.threads import one_thread
 from dsse_opt.unknowns.effects import Effects
 
@@ -39,16 +41,28 @@ class Assessment:
         observations: Observations,
         effects: Effects | None = None,
         least_widening: Floats | float = 1.0,
+        movement: Movement | None = None,
     ) -> None:
         """With `effects`, the sigmas include what a correction has left in doubt. The wide sigmas
-        of each snapshot are at least `least_widening` times the plain ones."""
+        of each snapshot are at least `least_widening` times the plain ones.
+
+        `states` are the model's. If the `movement` says that the readings were referred, the
+        network's `real_states` differ from them.
+        """
         self.system, self.linear, self.observations = system, linear, observations
         self.layout, self.states = system.layout, system.states(linear.x)
-        self.effects = effects
-        if effects is not None and isinstance(linear.model, Shortcut):
-            linear.doubt = partial(effects.follows, states=self.states, now=linear.model.now)
+        self.effects, self.movement, self.real_states = effects, movement, self.states
+        if movement and movement.is_referred:
+            self.real_states = movement.referral.controls.moved(self.states, movement.positions)[0]
+        doubts = [effects.follows] if effects else []
+        doubts += [movement.columns] if movement and movement.widens else []
+        if doubts and isinstance(linear.model, Shortcut):
+            linear.set_doubt([partial(f, states=self.states, now=linear.model.now) for f in doubts])
         self.p_values = p_values(linear)
         sigmas = uncertainty.voltage_sigmas(system, linear, self.full_states())
+        if self.real_states is not self.states:
+            rows = self.layout.network.grid.assembly.node_rows @ self.layout.reduction.restore
+            sigmas["vm_sigma_pu"] *= self.growth(rows)
         is_poor = self.p_values < CHI_SQUARE_LEVEL
         widening = np.maximum(np.where(is_poor, misfit(linear), 1) ** 0.5, least_widening)[:, None]
         self.widening = widening
@@ -64,7 +78,27 @@ class Assessment:
         self.is_observable = linear.is_determined | are_fixed.all(axis=1)
 
     def full_states(self) -> Complexes:
-        return self.states @ self.layout.reduction.restore.T
+        """The real states, of the whole network."""
+        return self.real_states @ self.layout.reduction.restore.T
+
+    def with_movement(self, movement: Movement) -> Assessment:
+        linear, widening = self.linear, self.widening[:, 0]
+        return Assessment(self.system, linear, self.observations, self.effects, widening, movement)
+
+    def growth(self, voltages: Sparse) -> Floats:
+        """The size of these rows over the real states, as a share of that over the model's."""
+        real, own = (np.abs(states @ voltages.T) for states in (self.real_states, self.states))
+        return np.where(own > LIVE_PU, real / np.maximum(own, LIVE_PU), 1)
+
+    def port_currents(self) -> Complexes:
+        """Into every port. Those of a tap or a capacitor depend on its position."""
+        rows = self.layout.network.grid.assembly.ports.current @ self.layout.reduction.restore
+        currents = self.real_states @ rows.T
+        if (movement := self.movement) and movement.is_referred:
+            controls = movement.referral.controls
+            factors = controls.factors(movement.positions)
+            currents[:, controls.ports] += controls.added_currents(self.real_states, factors)
+        return currents
 
     @cached_property
     @one_thread

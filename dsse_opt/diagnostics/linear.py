@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -30,8 +30,13 @@ class Linearization:
     def __init__(self, model: Model, x: Floats, present: Bools, damping: float = DAMPING) -> None:
         self.model, self.x, self.present, self._damping = model, x, present, damping
         self._was_quick = False
-        # Columns of changes of x, whose squares add to the sigmas' and not to the variances.
-        self.doubt: Callable[[Elimination], Floats] | None = None
+        self._doubt: Sequence[Callable[[Elimination], Floats]] = ()
+
+    def set_doubt(self, sources: Sequence[Callable[[Elimination], Floats]]) -> None:
+        """Each gives columns of changes of x, whose squares add to the sigmas' and not to the
+        variances."""
+        self._doubt = sources
+        vars(self).pop("_doubts", None)
 
     @cached_property
     def factors(self) -> Elimination:
@@ -106,7 +111,7 @@ class Linearization:
             narrower = Linearization(self.model, self.x, self.present, 1e3 * self._damping)
             variance = np.where(is_stiff, narrower.variances(outputs, mix), variance)
             is_free &= ~is_stiff
-        if self.doubt is not None:
+        if self._doubt:
             variance = variance + _moved(outputs, self._doubts, mix)
         return np.where(is_free, np.inf, np.sqrt(variance))
 
@@ -117,8 +122,7 @@ class Linearization:
 
     @cached_property
     def _doubts(self) -> Floats:
-        assert self.doubt is not None
-        return self.doubt(self.factors)
+        return np.concatenate([source(self.factors) for source in self._doubt], axis=2)
 
     @cached_property
     def _probes(self) -> Floats:

@@ -21,7 +21,7 @@ from dsse_opt.estimation.task import Task
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.pseudo import StandIns
-from dsse_opt.network.arrays import Bools
+from dsse_opt.network.arrays import Bools, Ints
 from dsse_opt.results.estimates import Estimates, Outcome
 from dsse_opt.unknowns.base import parameters_of
 from dsse_opt.unknowns.correction import Correction
@@ -46,11 +46,22 @@ class Engine:
         if self._settings.unknowns:
             yield from Engine(self._fitted(block))(given, started)
             return
+        for snapshots in self.stacks(block):
+            yield from self._stack(self._routes_for(block), block.take(snapshots))
+
+    def _routes_for(self, block: Block) -> Routes:
         if self._routes is None or self._routes.task.observations.table is not block.channels:
             self._routes = Routes(Task.of(self._settings, block.channels))
-        stacks = -(-len(block) * self._routes.task.system.width // _STACK_ENTRIES)
-        for snapshots in np.array_split(np.arange(len(block)), min(stacks, len(block))):
-            yield from self._stack(self._routes, block.take(snapshots))
+        return self._routes
+
+    def task(self, block: Block) -> Task:
+        """For a block that has its pseudo-measurements already."""
+        return self._routes_for(block).task
+
+    def stacks(self, block: Block) -> list[Ints]:
+        """The snapshots of such a block that are solved together."""
+        count = -(-len(block) * self.task(block).system.width // _STACK_ENTRIES)
+        return np.array_split(np.arange(len(block)), min(count, len(block)))
 
     def _fitted(self, block: Block) -> Settings:
         """With the unknowns at the values that all these snapshots share."""

@@ -7,15 +7,20 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from dsse_opt.constraints.base import Constraint
 from dsse_opt.criteria import Criterion
 from dsse_opt.errors import InputError, warn
 from dsse_opt.estimation.engine import Engine
+from dsse_opt.estimation.following import Following
 from dsse_opt.estimation.method import Method, Solver
 from dsse_opt.estimation.problem import Problem, Program
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.estimation.settings import Calibrated, Readings, Settings
 from dsse_opt.estimation.task import Task
+from dsse_opt.events.history import History
+from dsse_opt.events.log import states_at_start
 from dsse_opt.formulations import Formulation
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.pseudo import StandIns
@@ -77,16 +82,21 @@ class Estimator(Method):
 
     def build(self, readings: Readings = None) -> Problem:
         """Assemble the Pyomo model for these readings, without solving it."""
-        started, table = time.perf_counter(), self.settings.table(readings)
+        started, (table, log) = time.perf_counter(), self.settings.readings(readings)
         if "time" in table and table["time"].nunique() > 1:
             raise InputError("one model holds the readings of one time: pick one, or call solve")
         if self.settings.about.removes:
             warn("a built model keeps its readings, so it removes no bad data: call solve for that")
-        block = StandIns(self.settings.pseudo).added(Block.single(table))
-        return Problem(Program(Task.of(self.settings, block.channels), block, started))
+        times = pd.Index(table["time"].iloc[:1]) if "time" in table else None
+        settings = self.settings.operated(*states_at_start(log, self.network, times), ())
+        block = StandIns(settings.pseudo).added(Block.single(table))
+        return Problem(Program(Task.of(settings, block.channels), block, started))
 
     def _solver(self) -> Solver:
         return Engine(self.settings)
+
+    def _following(self, history: History) -> Solver:
+        return Following(self.settings, history)
 
     def __repr__(self) -> str:
         settings = self.settings

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dsse_opt.errors import InputError, MeasurementError, SolveError
+from dsse_opt.errors import InputError, MeasurementError, SolveError, warn
 from dsse_opt.estimation.settings import Readings, Settings
+from dsse_opt.estimation.surveying import surveyed
+from dsse_opt.events.history import History
 from dsse_opt.io.networks import read_batches
 from dsse_opt.measurements.block import Block, Channels
 from dsse_opt.network.network import Network, declaring
@@ -41,17 +43,21 @@ class Method(ABC):
             is_new = network is not record
             edits = () if network.declared else record.declared
             runs.append((self._on(declaring(network, edits)) if is_new else self, block))
+        history = None
         if not runs:
-            table = self.settings.table(readings, warned)
-            if "time" not in table:
-                (estimates,) = self._solver()(Block.single(table), started)
-                assert isinstance(estimates, Estimates)
-                result = announced(estimates)
+            table, log = self.settings.readings(readings, warned)
+            block = Channels().block(table) if "time" in table else Block.single(table)
+            history = surveyed(self.settings, block, log)
+            if block.times is None:
+                result = announced(_only(solver_of(self, history)(block, started)))
+                for message in history.warnings if history else ():
+                    warned.append(message)
+                    warn(message)
                 result.summary["warnings"] += warned
                 return result
-            runs = [(self, Channels().block(table))]
-        outcomes = (item for own, block in runs for item in solver_of(own)(block, started))
-        series = Series(self.settings.about, outcomes, started)
+            runs = [(self, block)]
+        outcomes = (item for own, block in runs for item in solver_of(own, history)(block, started))
+        series = Series(self.settings.about, outcomes, started, history)
         series.summary["warnings"] += warned
         return series
 
@@ -63,6 +69,10 @@ class Method(ABC):
     @abstractmethod
     def _solver(self) -> Solver:
         """For the blocks of one series, in order. Without times, a failure is raised."""
+
+    def _following(self, history: History) -> Solver:
+        """The same for a network that changes, which only the static method is given."""
+        raise NotImplementedError
 
 
 class OneByOne(Method):
@@ -80,8 +90,15 @@ class OneByOne(Method):
     def _solve_alone(self, block: Block, started: float) -> Estimates: ...
 
 
-def solver_of(method: Method) -> Solver:
-    return method._solver()
+def solver_of(method: Method, history: History | None = None) -> Solver:
+    return method._solver() if history is None or history.is_still else method._following(history)
+
+
+def _only(outcomes: Iterable[Outcome]) -> Estimates:
+    (outcome,) = outcomes
+    if isinstance(outcome, Failure):
+        raise outcome.error
+    return outcome
 
 
 def each_alone(

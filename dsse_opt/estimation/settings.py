@@ -11,7 +11,7 @@ import pandas as pd
 
 from dsse_opt.constraints.base import Constraint, Limits
 from dsse_opt.criteria import CRITERIA, Criterion
-from dsse_opt.errors import InputError, unknown_choice
+from dsse_opt.errors import InputError, MeasurementError, unknown_choice
 from dsse_opt.estimation import stored
 from dsse_opt.estimation.pseudo import Pseudo, priors_of
 from dsse_opt.formulations import FORMULATIONS, Formulation
@@ -20,8 +20,10 @@ from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.placing import Placer
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.pseudo import Priors
+from dsse_opt.measurements.states import NO_METERS, split_log
 from dsse_opt.network.network import Network
 from dsse_opt.network.reference import REFERENCES
+from dsse_opt.network.switching import operated
 from dsse_opt.results.estimates import About
 from dsse_opt.solvers import dispatch
 from dsse_opt.unknowns.base import Unknowns
@@ -50,6 +52,7 @@ class Settings:
     about: About
     unknowns: list[Unknowns]
     correction: Correction | None
+    controls: Sequence[str] = ()  # the taps and capacitors that move, which no reduction may join
 
     @classmethod
     def checked(
@@ -127,6 +130,27 @@ class Settings:
         pseudo = self.pseudo and self.pseudo.with_rows(unrecorded_readings(correction.wiring))
         return replace(own, pseudo=pseudo, unknowns=[], correction=correction)
 
+    def operated(
+        self,
+        closed: dict[str, bool],
+        taps: dict[str, float],
+        controls: Sequence[str],
+        made: Network | None = None,
+    ) -> Settings:
+        """The same on its network with these states and ratios, which may be `made` already."""
+        if (network := made or operated(self.network, closed, taps)) is self.network:
+            return replace(self, controls=controls)
+        self.formulation.check(network)
+        locator = Locator(network)
+        return replace(
+            self,
+            locator=locator,
+            limits=Limits(self.limits.constraints, locator),
+            about=replace(self.about, network=network, gives_hints=False),
+            correction=self.correction and self.correction.on(network, closed, taps),
+            controls=controls,
+        )
+
     @property
     def network(self) -> Network:
         return self.locator.network
@@ -136,20 +160,25 @@ class Settings:
         """The network that the readings name."""
         return self.correction.record if self.correction else self.network
 
-    def table(self, readings: Readings, warned: list[str] | None = None) -> pd.DataFrame:
-        """The validated readings: by default, those that came with the network. The warnings about
-        their places are issued, and added to `warned`."""
+    def readings(
+        self, readings: Readings, warned: list[str] | None = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The meters' validated readings, and the log of states. By default they are those that
+        came with the network. The warnings about their places are issued, and added to `warned`."""
         readings = self.network.grid.readings if readings is None else readings
         if readings is not None:
-            table = (place := Placer(self.record))(read_measurements(readings))
+            table, log = split_log(read_measurements(readings))
+            if table.empty:
+                raise MeasurementError(NO_METERS)
+            table = (place := Placer(self.record))(table)
             (warned if warned is not None else []).extend(place.finish())
-            return table
+            return table, log
         if self.pseudo is None:
             raise InputError(
                 f"{self.network.name} holds no readings: give some, or use pseudo-measurements"
             )
         value, sigma = self.pseudo.numbers(Block.single(self.pseudo.table))[:, 0]
-        return self.pseudo.table.assign(value=value, sigma=sigma, pseudo=True)
+        return split_log(self.pseudo.table.assign(value=value, sigma=sigma, pseudo=True))
 
 
 def _correction(calibration: Calibrated | str | os.PathLike[str], network: Network) -> Correction:

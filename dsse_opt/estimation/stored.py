@@ -19,7 +19,7 @@ from dsse_opt.measurements.table import REQUIRED
 from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.base import Parameter
-from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.correction import Correction, Mover
 from dsse_opt.unknowns.lasting_errors import OFFSET, LastingError
 from dsse_opt.unknowns.wiring import EDITS
 
@@ -68,6 +68,7 @@ def as_json(correction: Correction) -> dict[str, Any]:
         "logs": correction.logs.tolist(),
         "connections": [[asdict(item), phase] for item, phase in correction.phases.items()],
         "switches": correction.switches,
+        "movers": {name: asdict(mover) for name, mover in correction.movers.items()},
         "wiring": [[type(edit).__name__, asdict(edit)] for edit in correction.wiring],
         "lasting": [asdict(error) for error in correction.lasting],
         "lasting_sizes": correction.lasting_sizes.tolist(),
@@ -158,6 +159,7 @@ def read_correction(source: str | os.PathLike[str], network: Network) -> Correct
             options,
             np.array(stored["draws"] or np.zeros((0, 0)), float),
             tuple(EDITS[kind](**_frozen(fields)) for kind, fields in stored["wiring"]),
+            {name: Mover(**fields) for name, fields in stored.get("movers", {}).items()},
         )
         if len(correction.draws) != len(correction.values) + len(options) or not np.isfinite(
             correction.draws.sum() + correction.values.sum()

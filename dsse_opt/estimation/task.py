@@ -24,6 +24,7 @@ from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.layout import Layout, lay_out
 from dsse_opt.measurements.observations import Observations, Snapshot, observe
 from dsse_opt.network.arrays import Bools, Complexes, Floats
+from dsse_opt.network.controls import control_buses
 from dsse_opt.results.estimates import Estimates
 from dsse_opt.solvers.dispatch import Run
 from dsse_opt.unknowns.base import parameters_of
@@ -55,13 +56,14 @@ class Task:
         # A branch that has an unknown of its own is not joined to the next.
         varied = (network.grid.elements[name] for p in parameters for name in p.branches)
         keep = {network.grid.assembly.bus_index[t.bus] for item in varied for t in item.terminals}
-        layout = lay_out(network, seen, reduce=settings.reduce, keep=keep | settings.limits.buses)
+        keep |= settings.limits.buses | control_buses(network, settings.controls)
+        layout = lay_out(network, seen, reduce=settings.reduce, keep=keep)
         record = Correction(network, parameters, np.zeros(len(parameters)))
         system = System(layout, settings.reference)
         return cls(settings, seen, system, criteria, record, Starts(system))
 
     @cached_property
-    def _full_system(self) -> System:
+    def full_system(self) -> System:
         """With the errors that the readings share, if a calibration has found any."""
         return system_for(self.system, self.observations)
 
@@ -71,12 +73,12 @@ class Task:
 
     def snapshots(self, block: Block) -> Snapshot:
         """The readings as any formulation takes them: with errors that are each one's own."""
-        return without_shared_errors(self._full_system, self.observations.snapshots(block))
+        return without_shared_errors(self.full_system, self.observations.snapshots(block))
 
     @cached_property
     def snapshot(self) -> Snapshot:
         """The same for the channels' own values."""
-        return without_shared_errors(self._full_system, self.observations.snapshot[None])[0]
+        return without_shared_errors(self.full_system, self.observations.snapshot[None])[0]
 
     @cached_property
     def _effects(self) -> Effects | None:
@@ -136,9 +138,9 @@ class Task:
                 self._effects
             )
             system, found, about = found.system, found.linear, replace(about, gives_hints=False)
-        elif not isinstance(found, Linearization) or self._full_system is not system:
+        elif not isinstance(found, Linearization) or self.full_system is not system:
             states = system.states(found.x) if isinstance(found, Linearization) else found
-            system = self._full_system
+            system = self.full_system
             found = linearized(system, states, seen.snapshots(block))
         skewed = np.array([name not in ("", "normal") for name in seen.column("distribution")])
         # Only `mle` reads a distribution, and a criterion of the user's might.

@@ -67,7 +67,8 @@ def warnings(spool: Spool, register: Register, alone: bool = False) -> Iterator[
             f"{register.file}, so it is left out. Name the column or the meter in "
             f"{map_line(PurePath(next(iter(spool.nameless))).name, register.meters[0].name)}"
         )
-    silent = [meter.name for k, meter in enumerate(register.meters) if k not in spool.places]
+    heard = spool.places.keys() | {meter for meter, *_ in spool.states}
+    silent = [meter.name for k, meter in enumerate(register.meters) if k not in heard]
     if silent and not alone:
         yield f"{len(silent)} meters of {register.file} have no readings: {listing(silent)}"
     if left_out := _left_out(spool):

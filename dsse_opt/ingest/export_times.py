@@ -53,15 +53,15 @@ class ExportTimes:
             first, "the periods do not fill a day: give --interval (interval_min) in minutes"
         )
 
-    def moments(self, stamping: Stamping, values: np.ndarray) -> Ints:
-        """As stamped, without the seconds that clocks are off by. `UNKNOWN` in an hour that comes
-        twice on the clock but once in the file."""
+    def moments(self, stamping: Stamping, values: np.ndarray, *, is_snapped: bool = True) -> Ints:
+        """As stamped and, if `is_snapped`, without the seconds that clocks are off by. `UNKNOWN` in
+        an hour that comes twice on the clock but once in the file."""
         days, has_offset = self._days[values["day"]], self._has_offset[values["day"]]
         if stamping.is_numbered:
             return self._numbered(
                 stamping, values, np.where(has_offset, days, self._midnights(days))
             )
-        wall = snapped(days + values["second"])
+        wall = snapped(days + values["second"]) if is_snapped else days + values["second"]
         if self.zone is None or has_offset.all():
             return wall
         # The end of the last interval before a change is written on the old clock or the new one.

@@ -23,6 +23,7 @@ from dsse_opt.ingest.netting import Key, added, netted
 from dsse_opt.ingest.plausibility import check_roof, exports_at_all_hours
 from dsse_opt.ingest.register import Meter, Register, read_meanings
 from dsse_opt.ingest.spool import Spool
+from dsse_opt.ingest.state_channels import log_of
 from dsse_opt.ingest.streams import Streams
 from dsse_opt.io.tables import MAX_STREAMED_BYTES, read_pieces
 from dsse_opt.io.text import first_bytes
@@ -92,6 +93,12 @@ class Exports:
         self.formats["an export in a table"] = None
         add_table(chain([first], pieces), self.intake, mark)
         return None
+
+    def log(self) -> list[pd.DataFrame]:
+        """The states of taps and switches, a table for each channel."""
+        if not self._spool.states:
+            return []
+        return list(log_of(self._spool, self._register, ExportTimes(self._spool, **self._options)))
 
     def settle(self) -> None:
         spool, meters = self._spool, self._register.meters
@@ -256,9 +263,10 @@ class Exports:
             )
 
     @property
-    def is_empty(self) -> bool:
-        """Whether all the files were tables of readings."""
-        return not self._spool.files
+    def has_no_readings(self) -> bool:
+        """Whether all the files were tables of readings, or exports of states alone."""
+        self._spool.flush()
+        return not self._spool.files or bool(self._spool.states and not self._spool.places)
 
     @property
     def count(self) -> int:

@@ -17,10 +17,12 @@ from dsse_opt.ingest.intake import Intake, map_line
 from dsse_opt.ingest.periods import LENGTH, day_columns, is_period_column, length_unit_s
 from dsse_opt.ingest.register import SHORTEST_SERIAL, Register
 from dsse_opt.ingest.spool import Stamping
+from dsse_opt.ingest.state_channels import is_state_word, state_named
 from dsse_opt.ingest.time_columns import TimeColumns, time_columns
 from dsse_opt.ingest.vocabulary import says, says_only, words_of
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.numbers import is_missing
+from dsse_opt.measurements.states import CLOSED, TAP
 from dsse_opt.timeseries.spelling import DATE, clock_seconds
 from dsse_opt.timeseries.versions import version_of
 
@@ -80,6 +82,7 @@ class _Columns:
         self._every = [pd.unique(tables.as_text(column)) for _, column in piece.items()]
         self.cells = [[c for c in own[:_MOST_CELLS] if not is_missing(c)] for own in self._every]
         self.free, self.file = list(range(len(written))), tables.origin(piece)
+        self._may_hold_states = any(meter.is_on_branch for meter in intake.register.meters)
         intake.uses.update(dict.fromkeys(written, ("", "it has not been understood")))
         self.take((k for k in self.free if words_of(self.header[k]) == "ignore"), "ignore")
 
@@ -106,7 +109,18 @@ class _Columns:
         """Also with a unit in its cells, which must be refused and not passed over."""
         is_number = _NUMBER.match if _is_channel(self.header[k]) else _NUMBER.fullmatch
         count = sum(bool(is_number(cell)) and cell.count(".") < 2 for cell in self.cells[k])
+        count += self._may_hold_states and sum(map(is_state_word, self.cells[k]))
         return 2 * count >= len(self.cells[k])
+
+    def holds_states(self, k: int) -> bool:
+        """A column of ones and zeros that is named status does so only if no other has numbers."""
+        if not self._may_hold_states:
+            return False
+        if state_named(self.header[k]) == TAP or any(map(is_state_word, self.cells[k])):
+            return self.is_numeric(k)
+        others = (j for j in self.free if j != k and not says(self.header[j], "meter", "time"))
+        is_binary = set(self.cells[k]) <= {"0", "1"} and state_named(self.header[k]) == CLOSED
+        return is_binary and not any(self.cells[j] and self.is_numeric(j) for j in others)
 
     def meter(self) -> tuple[int | None, bool]:
         """The column, and whether it holds a registered meter. A file may have several kinds of
@@ -137,6 +151,8 @@ class _Columns:
     def qualities(self) -> list[int]:
         def is_quality(k: int) -> bool:
             cells = [self._intake.meant(cell) for cell in self.cells[k]]
+            if self.holds_states(k):
+                return False
             if says(self.header[k], "quality"):
                 return not _is_amount(self.header[k], cells)
             is_known = all(says_only(c, "actual") or says_only(c, "not_actual") for c in cells)
@@ -160,7 +176,9 @@ class _Columns:
         told = (k for k in self.free if words_of(self.header[k]) == APPLY_FACTOR)
         found |= dict.fromkeys(self.take(told, APPLY_FACTOR), APPLY_FACTOR)
         doubtful = [
-            k for k in self.named("multiplier") if not says(self.header[k], "unit of energy")
+            k
+            for k in self.named("multiplier")
+            if not says(self.header[k], "unit of energy") and not self.holds_states(k)
         ]
         why = f"it must be 1, unless the map says {APPLY_FACTOR} or ignore"
         return found | dict.fromkeys(self.take(doubtful, "", why), "")
@@ -175,6 +193,8 @@ class _Columns:
                 return (
                     says(name, "label") and not is_amount and all(map(str.isdigit, self.cells[k]))
                 )
+            if self._may_hold_states and any(says_only(c, "tap", "position") for c in cells):
+                return True
             if says(name, "remark"):  # any word of a channel makes it one
                 return any(map(_is_channel, cells)) or any(says(c, "tariff") for c in cells)
             return says(name, "label") or any(map(_is_sure_channel, cells))
@@ -187,6 +207,7 @@ class _Columns:
         numeric = [k for k in self.free if self.is_numeric(k)]
         named = [k for k in numeric if _is_channel(self.header[k])]
         useful = [k for k in named if not says(self.header[k], "unused")]
+        useful += [k for k in numeric if state_named(self.header[k]) and self.holds_states(k)]
         if len(useful) > 1 or not are_labelled:
             harmless = self.named("meter", "identifier", "harmless")
             return [k for k in numeric if k in named or k not in harmless]
@@ -247,7 +268,10 @@ def layout_of(piece: pd.DataFrame, written: list[str], intake: Intake) -> Layout
     if periods or owners or (len(values) == 1 and (labels or units)):
         columns.take((k for k in values if k in columns.free), "value", "it holds the values")
         names = [
-            name if _is_channel(name) or not (labels or units or periods) else "" for name in names
+            name
+            if _is_channel(name) or state_named(name) or not (labels or units or periods)
+            else ""
+            for name in names
         ]
     else:
         columns.take(values, "", "it has not been understood")

@@ -17,9 +17,11 @@ from dsse_opt.ingest.intake import EMPTY, NOT_ACTUAL, Intake, map_line
 from dsse_opt.ingest.layout import APPLY_FACTOR, Layout, layout_of
 from dsse_opt.ingest.periods import length_unit_s, seconds_of
 from dsse_opt.ingest.spool import RECORD
+from dsse_opt.ingest.state_channels import is_state_word, state_named, state_of, tap_unit
 from dsse_opt.ingest.vocabulary import says, says_only, words_of
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.numbers import DecimalMark
+from dsse_opt.measurements.states import STEP, TAP, as_number
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.timeseries.spelling import day_and_second, without_ranges
 from dsse_opt.timeseries.versions import version_of
@@ -27,6 +29,9 @@ from dsse_opt.timeseries.versions import version_of
 _YES, _NO = ("1", "y", "yes", "true"), ("0", "n", "no", "false", "")
 _DAY_S, _MOST_PERIODS = 86_400, 1500  # the minutes of a day of 25 hours
 _ABSURD = 1e30  # far above any reading, and its square is still a finite number
+
+# For each column of values: the number of each row's label, and each label with its first row.
+_Labels = list[tuple[Ints, list[tuple[int, str]]]]
 
 
 def add_table(pieces: Iterable[pd.DataFrame], intake: Intake, mark: DecimalMark) -> None:
@@ -59,6 +64,7 @@ class _Melter:
         self.layout, self._written, self._intake, self._mark = layout, written, intake, mark
         self._clues: frozenset[str] | None = None
         self._kinds_by_label: dict[tuple[str, float], int] = {}
+        self._state_channels: dict[tuple[int, str, str], int] = {}  # by meter, quantity and unit
 
     def add(self, piece: pd.DataFrame) -> None:
         layout, spool = self.layout, self._intake.spool
@@ -68,9 +74,13 @@ class _Melter:
         if piece.empty:
             return
         found = np.zeros((len(piece), len(layout.values)), RECORD)
-        found["kind"] = kinds = self._kinds(piece)
-        used = kinds >= 0
-        values = self._values(piece, used) * self._factors(piece, kinds)
+        cells, lengths = piece.iloc[:, layout.values].to_numpy(object), self._lengths_s(piece)
+        labels = self._labels(piece, lengths)
+        logged, cells = self._states(cells, np.broadcast_to(meters, cells.shape), labels)
+        found["kind"] = kinds = self._kinds(piece, labels, lengths, logged)
+        used = (kinds >= 0) | (logged >= 0)
+        values = self._values(piece, cells, used)
+        values *= np.where(logged >= 0, 1, self._factors(piece, kinds))
         actual = {k: self._is_actual(piece, k) for k in set(layout.qualities) if k is not None}
         is_filler = used & ~np.column_stack(
             [np.ones(len(piece), bool) if k is None else actual[k] for k in layout.qualities]
@@ -91,7 +101,31 @@ class _Melter:
             least, most = spool.periods.get(layout.stamping, (1, 0))
             numbers = found["second"]
             spool.periods[layout.stamping] = min(least, numbers.min()), max(most, numbers.max())
-        spool.add(found[used & ~is_empty])
+        spool.add(found[(kinds >= 0) & ~is_empty])
+        for key, number in self._state_channels.items():
+            if len(own := found[(logged == number) & ~np.isnan(found["value"])]):
+                spool.states.setdefault((*key, layout.stamping), []).append(own)
+
+    def _states(self, cells: np.ndarray, meters: Ints, labels: _Labels) -> tuple[Ints, np.ndarray]:
+        """Each cell's number among the `_state_channels` or -1, and the cells with numbers in place
+        of words such as open."""
+        logged, register = np.full(cells.shape, -1), self._intake.register.meters
+        on_branch = [k for k in pd.unique(meters.ravel()).tolist() if register[k].is_on_branch]
+        cells = cells.copy() if on_branch else cells
+        for row, column in np.argwhere(np.isin(meters, on_branch)).tolist():
+            codes, named = labels[column]
+            meter, label, cell = meters.item(row, column), named[codes[row]][1], cells[row, column]
+            meant = self._meant(label)
+            if quantity := state_of(register[meter], meant, cell):
+                unit = tap_unit(meant) or tap_unit(register[meter].name)
+                unit = "" if quantity != TAP else STEP if is_state_word(cell) else unit
+                key, known = (meter, quantity, unit), self._state_channels
+                logged[row, column] = known.setdefault(key, len(known))
+                cells[row, column] = as_number(quantity, cell)
+                if state_named(meant):
+                    means = f"{quantity} {tap_unit(meant) * (quantity == TAP)}".strip()
+                    self._intake.note_use(label, means, "its words say so")
+        return logged, cells
 
     def _meters(self, piece: pd.DataFrame) -> Ints:
         """Rows by one column, or by a column for each value."""
@@ -104,14 +138,14 @@ class _Melter:
             tables.reject(piece, int((names[codes] == "").argmax()), "the meter is missing")
         return np.array([self._intake.meter(name) for name in names], np.intp)[codes, None]
 
-    def _values(self, piece: pd.DataFrame, used: Bools) -> Floats:
+    def _values(self, piece: pd.DataFrame, every: np.ndarray, used: Bools) -> Floats:
         layout, (rows, columns) = self.layout, np.nonzero(used)
 
         def fail(position: int, cause: str) -> NoReturn:
             name = self._written[layout.values[columns[position]]]
             tables.reject(piece, rows[position], f"{name}: {cause}")
 
-        codes, cells = tables.factorized(piece.iloc[:, layout.values].to_numpy(object)[used])
+        codes, cells = tables.factorized(every[used])
         numbers = self._mark.numbers(
             cells, lambda k, cause: fail(int((codes == k).argmax()), cause)
         )
@@ -163,9 +197,8 @@ class _Melter:
             tables.reject(piece, int((codes == code).argmax()), cause)
         return seconds[codes]
 
-    def _kinds(self, piece: pd.DataFrame) -> Ints:
-        """Of each cell, or -1 where its channel is not used."""
-        layout, lengths, labelled = self.layout, self._lengths_s(piece), {}
+    def _labels(self, piece: pd.DataFrame, lengths: Floats) -> _Labels:
+        layout, labelled = self.layout, {}
         for name, unit in dict.fromkeys(zip(layout.names, layout.units, strict=True)):
             sources = [*layout.labels, *([] if unit is None else [unit])]
             texts = [tables.as_text(piece.iloc[:, k]) for k in sources]
@@ -176,13 +209,19 @@ class _Melter:
         if self._clues is None:
             every = (label for _, own in labelled.values() for _, label in own)
             self._clues = clues_in(map(self._meant, every))
-        kinds = {
-            key: np.array([self._kind(piece, row, label, lengths[row]) for row, label in own])[
-                codes
+        return [labelled[key] for key in zip(layout.names, layout.units, strict=True)]
+
+    def _kinds(self, piece: pd.DataFrame, labels: _Labels, lengths: Floats, logged: Ints) -> Ints:
+        """Of each cell, or -1 where its channel is not used or gives a state."""
+        kinds = np.empty(logged.shape, np.intp)
+        for column, (codes, named) in enumerate(labels):
+            is_read = np.bincount(codes, logged[:, column] < 0) > 0
+            own = [
+                self._kind(piece, row, label, lengths[row]) if is_read[code] else -1
+                for code, (row, label) in enumerate(named)
             ]
-            for key, (codes, own) in labelled.items()
-        }
-        return np.column_stack([kinds[key] for key in zip(layout.names, layout.units, strict=True)])
+            kinds[:, column] = np.array(own)[codes]
+        return np.where(logged < 0, kinds, -1)
 
     def _label(self, name: str, sources: list[int], cells: list[str]) -> str:
         """A cell such as 2 says what it is only together with its header."""

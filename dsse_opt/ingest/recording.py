@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from dsse_opt.errors import InputError, MeasurementError
+from dsse_opt.errors import InputError, MeasurementError, listing
 from dsse_opt.ingest.exports import Exports
 from dsse_opt.ingest.netting import ROUGHNESS
 from dsse_opt.ingest.register import Register
@@ -22,6 +22,7 @@ from dsse_opt.ingest.sources import Source, Sources, listed, validated_pieces
 from dsse_opt.ingest.table_times import INTERVAL, Timeline, is_energy
 from dsse_opt.io.tables import joined
 from dsse_opt.measurements.quantities import ANGLES, LIKELY, NET
+from dsse_opt.measurements.states import NO_METERS, split_log
 from dsse_opt.measurements.table import REQUIRED, WORDS, combined_codes, first_positions
 
 _ROWS_PER_BLOCK = 50_000
@@ -31,7 +32,8 @@ class Recording:
     """Every row is validated on entering. `times` is empty for readings that have none.
 
     `account` says in a few lines how the files were read. A source that `is_alone` is being
-    inspected, apart from the run's other files.
+    inspected, apart from the run's other files. The states of taps and switches are in `log`, each
+    at its own time, and not in the `blocks`.
     """
 
     def __init__(
@@ -68,7 +70,7 @@ class Recording:
         self._columns: dict[str, None] = {}
         self.missing = self._rows = 0
         self._is_alone = is_alone
-        self._on_grid: Exports | None = None  # once they are settled
+        self._settled: Exports | None = None  # once they are settled
 
     def __enter__(self) -> Self:
         self._scratch = tempfile.TemporaryDirectory()
@@ -89,8 +91,13 @@ class Recording:
             self.exports.close()
 
     def _read(self) -> None:
+        logs = []
         for piece in self._pieces:
             self._timeline.scan(piece)
+            piece, log = split_log(piece)
+            logs += [log] * bool(len(log))
+            if piece.empty:
+                continue
             self._append("all", piece)
             self._rows += len(piece)
             self._columns |= dict.fromkeys(piece.columns)
@@ -99,28 +106,48 @@ class Recording:
         self.times = own = self._timeline.times
         span = f" at {len(own)} times, from {own[0]} to {own[-1]}" if len(own) else ""
         self.account = [f"Readings with their own sigmas: {self._rows}{span}."] * bool(self._rows)
-        if (exports := self.exports) and not (self._is_alone and self._rows and exports.is_empty):
-            self._on_grid = exports
+        logs, exports = list(map(self._timeline.stamp, logs)), self.exports
+        logs += exports.log() if exports else []
+        needs_no_meters = bool(logs or (self._is_alone and self._rows))
+        if exports and not (needs_no_meters and exports.has_no_readings):
+            self._settled = exports
             exports.settle()
-            is_zoned = isinstance(own, pd.DatetimeIndex) and own.tz is not None
-            if len(own) and (own.dtype.kind != "M" or is_zoned != bool(exports.tz)):
-                raise MeasurementError(
-                    f"the exports' times, such as {exports.times[0]}, do not compare with the "
-                    f"table's, such as {own[0]}: give dates in both, and the timezone option"
-                )
+            _check_comparable(exports.times, own)
             self.times = exports.times.union(exports.on_grid(own).unique())
             self.account, self._rows = exports.account + self.account, self._rows + exports.count
             self._columns |= dict.fromkeys([*exports.channels, *WORDS, "interval_min", LIKELY])
+        self.log = self._joined_log(logs)
+
+    def _joined_log(self, logs: list[pd.DataFrame]) -> pd.DataFrame:
+        if not logs:
+            return pd.DataFrame(columns=list(REQUIRED))
+        if not (self._rows or self._is_alone):
+            raise MeasurementError(NO_METERS)
+        for log in (log for log in logs if "time" in log and len(self.times)):
+            _check_comparable(self.times, pd.Index(log["time"]))
+        log = pd.concat(logs)
+        log.attrs = {"file": "the files", "several": True} if "file" in log else logs[0].attrs
+        names = listing(log["element"].str.lower().unique().tolist(), 3)
+        self.account.append(f"Logged states of taps and switches: {len(log)}, of {names}.")
+        return log
 
     def whole(self) -> pd.DataFrame:
-        if self._on_grid:
-            return joined(self.blocks(len(self.times)))
-        return self._timeline.finish(self._timeline.stamp(joined(self._load("all"))))
+        """The meters' readings, and after them the log."""
+        if not self._rows:
+            return self.log
+        if self._settled:
+            table = joined(self.blocks(len(self.times)))
+        else:
+            table = self._timeline.finish(self._timeline.stamp(joined(self._load("all"))))
+        if self.log.empty:
+            return table
+        words = {name: "" for name in (*WORDS, NET, "id") if name in table or name in self.log}
+        return joined(own.assign(**words | dict(own.items())) for own in (table, self.log))
 
     def blocks(self, most_times: int) -> Iterator[pd.DataFrame]:
         """In order of time, whatever the order of the file."""
         size = max(min(most_times, _ROWS_PER_BLOCK * len(self.times) // self._rows), 1)
-        pieces, exports = map(self._timeline.stamp, self._load("all")), self._on_grid
+        pieces, exports = map(self._timeline.stamp, self._load("all")), self._settled
         if exports:
             # An energy's interval is known only when all the pieces have their times.
             for piece in pieces:
@@ -159,6 +186,17 @@ class Recording:
             with path.open("rb") as file:
                 while file.peek(1):
                     yield pickle.load(file)
+
+
+def _check_comparable(times: pd.Index, others: pd.Index) -> None:
+    def kind(own: pd.Index) -> tuple[bool, bool]:
+        return isinstance(own, pd.DatetimeIndex), getattr(own, "tz", None) is not None
+
+    if len(others) and kind(times) != kind(others):
+        raise MeasurementError(
+            f"the exports' times, such as {times[0]}, do not compare with the "
+            f"table's, such as {others[0]}: give dates in both, and the timezone option"
+        )
 
 
 def _on_grid(table: pd.DataFrame, exports: Exports) -> pd.DataFrame:

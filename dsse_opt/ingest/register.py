@@ -18,8 +18,11 @@ from dsse_opt.io.tables import read_table
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.numbers import is_missing
 from dsse_opt.measurements.quantities import parse_phase
+from dsse_opt.measurements.states import STATES
 
 _COLUMNS = ("meter", "element", "phase", "side", "class", "multiplier", "voltage_multiplier")
+_TRANSFORMERS = ("transformer", "autotrans", "trafo", "trafo3w", "three_winding_transformer")
+_BRANCHES = (*_TRANSFORMERS, "line", "switch", "link", "capacitor", "reactor", "shunt")
 _CLASSES = {"a": 2.0, "b": 1.0, "c": 0.5, "d": 0.2}  # EN 50470
 SHORTEST_SERIAL = 4  # characters: a shorter name could be any small number in a file
 _MOST_WORDS = 40  # of a title's cell, which bounds the work
@@ -28,7 +31,10 @@ _ALL_PHASES = ("", "abc", "abcn", "123", "l1l2l3", "all", "total", "three", "3ph
 
 @dataclass(frozen=True)
 class Meter:
-    """`accuracy` is its class, in percent, if the register gives one."""
+    """`accuracy` is its class, in percent, if the register gives one.
+
+    A control system's tag has a `quantity`, if the register says that it is a state.
+    """
 
     name: str
     element: str
@@ -38,6 +44,15 @@ class Meter:
     multiplier: float
     voltage_multiplier: float
     row: int = field(compare=False)
+    quantity: str = ""
+
+    @property
+    def is_on_branch(self) -> bool:
+        return self.element.partition(".")[0] in _BRANCHES
+
+    @property
+    def is_on_transformer(self) -> bool:
+        return self.element.partition(".")[0] in _TRANSFORMERS
 
 
 def _tidy(source: Any, names: Sequence[str], what: str) -> pd.DataFrame:
@@ -122,6 +137,7 @@ def _plain(name: str) -> str:
 def _meters(table: pd.DataFrame) -> Iterator[Meter]:
     blank = np.full(len(table), "")
     words = [tables.as_text(table[name]) if name in table else blank for name in _COLUMNS]
+    kinds = tables.as_text(table["quantity"]) if "quantity" in table else blank
     rows = table.index if table.index.name == tables.LINE else range(len(table))
     factors = [_ratios(table, name) for name in _COLUMNS[5:]]
     for position, (name, element, phase, side, grade, *_) in enumerate(zip(*words, strict=True)):
@@ -136,9 +152,9 @@ def _meters(table: pd.DataFrame) -> Iterator[Meter]:
             numbers = _accuracy(grade), float(factors[0][position]), float(factors[1][position])
         except ValueError as cause:
             tables.reject(table, position, str(cause))
-        yield Meter(
-            _plain(str(name)), element.lower(), phase, str(side), *numbers, int(rows[position])
-        )
+        state = kinds[position].lower() if kinds[position].lower() in STATES else ""
+        place = _plain(str(name)), element.lower(), phase, str(side)
+        yield Meter(*place, *numbers, int(rows[position]), state)
 
 
 def _accuracy(text: str) -> float | None:

@@ -120,7 +120,7 @@ def _with_times(pieces: Iterable[pd.DataFrame], *, are_several: bool) -> Iterato
 
 def _clock_of(piece: pd.DataFrame, *, is_whole: bool) -> TimeColumns | None:
     keys = [str(name).strip().lower() for name in piece.columns]
-    if keys.count("time") > 1 or not set(REQUIRED) <= set(keys):
+    if keys.count("time") > 1 or not {"element", "quantity", "value"} <= set(keys):
         return None  # which validation refuses
     others = [k for k, key in enumerate(keys) if key == "time" or key not in REQUIRED + OPTIONAL]
     if (found := time_columns(piece, others)) is None:

@@ -51,6 +51,8 @@ class Spool:
     unused: dict[str, str] = field(default_factory=dict)  # channels, each with a warning or none
     periods: dict[Stamping, tuple[int, int]] = field(default_factory=dict)  # the least and the most
     places: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
+    # The states of taps and switches, by meter, quantity, unit and stamping. They are few.
+    states: dict[tuple[int, str, str, Stamping], list[np.ndarray]] = field(default_factory=dict)
     _held: list[np.ndarray] = field(default_factory=list)
 
     def add(self, values: np.ndarray) -> None:

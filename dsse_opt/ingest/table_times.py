@@ -14,6 +14,7 @@ from dsse_opt.errors import InputError, MeasurementError, warn
 from dsse_opt.io.tables import joined
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.quantities import ENERGIES, unit_key
+from dsse_opt.measurements.states import is_state
 from dsse_opt.timeseries.steps import local_steps, rounds, usual_step
 from dsse_opt.timeseries.times import parse_times
 from dsse_opt.timeseries.zones import RepeatedHours
@@ -23,7 +24,10 @@ _METER = ("element", "quantity", "phase", "side", "unit")
 
 
 class Timeline:
-    """Works on a table in pieces: `scan` each, then `stamp` each, then `finish` each."""
+    """Works on a table in pieces: `scan` each, then `stamp` each, then `finish` each.
+
+    `times` are those of the meters' readings. A logged state has its own time, and adds none.
+    """
 
     def __init__(
         self, dayfirst: bool | None, timezone: str | None, interval_min: float | None
@@ -35,7 +39,7 @@ class Timeline:
         self._cells: dict[Any, str] = {}  # each distinct time as written, and where it first is
         self._repeats: RepeatedHours | None = None
         self._numbers: dict[str, int] = {}  # of the meters
-        self._rows: Counter[Any] = Counter()  # at each of those cells
+        self._rows: Counter[Any] = Counter()  # of meters' readings, at each of those cells
         self._read: dict[int, np.ndarray] = {}  # for an energy meter, a bit for each of `times`
         self._watched: list[pd.DataFrame] = []  # where the rows are at which a clock may go back
         self._ids_are_meters: bool | None = None
@@ -47,8 +51,11 @@ class Timeline:
             for cell, position in zip(cells, tables.first_positions(codes), strict=True):
                 if cell not in self._cells:
                     self._cells[cell] = tables.where(table, position)
-            self._rows.update(dict(zip(cells, np.bincount(codes).tolist(), strict=True)))
-            self._meters(table)
+            is_reading = ~is_state(table)
+            counts = np.bincount(codes[is_reading], minlength=len(cells))
+            self._rows.update(dict(zip(cells, counts.tolist(), strict=True)))
+            if is_reading.any():
+                self._meters(table if is_reading.all() else table[is_reading])
 
     def parse(self) -> None:
         """Once every piece is scanned: one day above 12 settles the order for all."""
@@ -59,22 +66,27 @@ class Timeline:
                 raise MeasurementError(f"{places[position]}: {cause}")
 
             early, late = parse_times(list(self._cells), fail, **self._options)
-            numbers = np.arange(len(early))
-            if isinstance(early, pd.DatetimeIndex) and (off := self._clocks_off(early)) is not None:
+            numbers, rows = np.arange(len(early)), np.array([self._rows[c] for c in self._cells])
+            if (off := self._clocks_off(early, rows)) is not None:
                 # One cell stands for each round.
                 numbers = pd.factorize(early - off)[0]
                 early, late = (
                     (own - off)[tables.first_positions(numbers)] for own in (early, late)
                 )
             self._repeats = RepeatedHours(early, late)
-            self.times = early.union(late).unique().sort_values()
+            is_read = np.bincount(numbers, rows) > 0
+            self.times = early[is_read].union(late[is_read]).unique().sort_values()
             self._index = dict(zip(self._cells, numbers.tolist(), strict=True))
 
-    def _clocks_off(self, times: pd.DatetimeIndex) -> pd.TimedeltaIndex | None:
-        seconds = times.as_unit("s").asi8
-        rows = np.array([self._rows[cell] for cell in self._cells])
-        if (aligned := rounds(seconds, rows, len(self._numbers))) is None:
+    def _clocks_off(self, times: pd.Index, rows: np.ndarray) -> pd.TimedeltaIndex | None:
+        """How far each time is from that of its round of readings. It has so many `rows`."""
+        if not isinstance(times, pd.DatetimeIndex) or not rows.any():
             return None
+        seconds, is_read = times.as_unit("s").asi8, rows > 0
+        if (found := rounds(seconds[is_read], rows[is_read], len(self._numbers))) is None:
+            return None
+        aligned = seconds.copy()
+        aligned[is_read] = found
         warn(
             f"the meters' clocks are up to {abs(seconds - aligned).max()} seconds off, "
             "so each round of readings is put on its minute"

@@ -17,6 +17,7 @@ _TABLES = {
     "customers": (b"hours_under", b"hours_unknown"),
     "loading": (b"peak_percent", b"rating_is_default"),
     "meter_health": (b"verdict", b"rms_sigmas"),
+    "events": (b"before", b"probability"),
     "parameters": (b"recorded", b"probability"),
 }
 _PAGE = {"report.html": (b"default-src 'none'; img-src data:", b"#verdict")}

@@ -9,7 +9,8 @@ import pandas as pd
 
 from dsse_opt.measurements import quantities
 from dsse_opt.measurements import table as tables
-from dsse_opt.network.arrays import components
+from dsse_opt.measurements.observations import Observations
+from dsse_opt.network.arrays import Floats, components
 from dsse_opt.network.elements import Branch, Injection, Source
 from dsse_opt.network.grid import Grid
 from dsse_opt.network.network import Network
@@ -100,6 +101,35 @@ def head_sign(grid: Grid, name: str, side: int, customers: Iterable[str]) -> int
     if any(part[index[grid.elements[own].terminals[0].bus]] in fed for own in customers):
         return 0
     return 1 if part[index[item.terminals[side - 1].bus]] in fed else -1
+
+
+def balance_signs(grid: Grid, seen: Observations) -> tuple[Floats, Floats]:
+    """Each reading's sign in what the customers draw, and in what the feeder's head supplies.
+
+    It is zero for a reading that is no part of either.
+    """
+    places: dict[tuple[str, int], dict[str, int]] = {}
+    words = zip(*map(seen.column, ("element", "quantity", "phase", "side", "pseudo")), strict=True)
+    for index, (name, quantity, phase, side, pseudo) in enumerate(words):
+        if quantity == "p" and pseudo is not True:
+            place = name.lower(), tables.parse_side(side or "1") or 1
+            places.setdefault(place, {}).setdefault(phase, index)
+    metered = {
+        name: item for name, _ in places if isinstance(item := grid.elements.get(name), Injection)
+    }
+    taken = {item.terminal.bus for item in metered.values()}
+    taken |= {item.terminals[0].bus for item in grid.sources}
+    drawn, head = np.zeros((2, len(seen)))
+    everyone = {item.name for item in grid.injections}
+    for (name, side), phases in places.items():
+        own = [phases["total"]] if "total" in phases else list(phases.values())
+        if name in metered:
+            drawn[own] = -1 if metered[name].produces else 1
+        elif name.startswith("bus.") and name[4:] not in taken:
+            drawn[own] = 1 if grid.buses_consume else -1
+        elif not head.any() and len(places) - len(metered) < 100:
+            head[own] = head_sign(grid, name, side, everyone)
+    return drawn, head
 
 
 def _disagreement(both: pd.DataFrame, share: float) -> str:

@@ -76,6 +76,28 @@ class Block:
         value, sigma = self.value[snapshots], self.sigma[snapshots]
         return Block(self.channels, times, value, sigma, self.implied[snapshots], listed)
 
+    def with_numbers(self, value: Floats, sigma: Floats) -> Block:
+        """The same readings with other numbers, in the rows that list them too."""
+        if (rows := self.listed) is None:
+            return replace(self, value=value, sigma=sigma)
+        cells, table = (rows.snapshot, rows.channel), rows.table
+        numbers = {
+            name: np.where(rows.channel >= 0, new[cells], table[name])
+            for name, new in (("value", value), ("sigma", sigma))
+        }
+        rows = replace(rows, table=table.assign(**numbers))
+        return replace(self, value=value, sigma=sigma, listed=rows)
+
+    def without(self, faulty: Bools) -> Block:
+        """These readings get an infinite sigma. They stay in the tables, with no weight."""
+        rows, channels = self.listed, self.channels
+        if rows is not None:
+            is_faulty = faulty[rows.snapshot, rows.channel] & (rows.channel >= 0)
+            table = rows.table.assign(sigma=rows.table["sigma"].mask(is_faulty, np.inf))
+            rows, channels = replace(rows, table=table), table if self.times is None else channels
+        sigma = np.where(faulty, np.inf, self.sigma)
+        return replace(self, channels=channels, sigma=sigma, listed=rows)
+
     def alone(self, snapshot: int) -> Block:
         """One snapshot, with only the channels that it has."""
         own = self.take(np.array([snapshot]))

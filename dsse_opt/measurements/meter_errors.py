@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -174,17 +174,9 @@ class MeterErrors:
         return found
 
     def without_faults(self, block: Block) -> Block:
-        """The faulty readings get an infinite sigma. They stay in the tables, with no weight."""
         if not self.faults:
             return block
-        faulty, rows = self.faulty(channel_names(block.channels), block.times), block.listed
-        if rows is not None:
-            is_faulty = faulty[rows.snapshot, rows.channel] & (rows.channel >= 0)
-            table = rows.table.assign(sigma=rows.table["sigma"].mask(is_faulty, np.inf))
-            rows = replace(rows, table=table)
-        channels = rows.table if rows is not None and block.times is None else block.channels
-        sigma = np.where(faulty, np.inf, block.sigma)
-        return replace(block, channels=channels, sigma=sigma, listed=rows)
+        return block.without(self.faulty(channel_names(block.channels), block.times))
 
 
 class ReadingErrors:
@@ -282,6 +274,10 @@ class ReadingErrors:
     def sigma(self, value: Floats, sigma: Floats) -> Floats:
         """That by which each reading is weighed."""
         return np.sqrt(self.variance(value, sigma))
+
+    def as_read(self, change: Floats) -> Floats:
+        """A change of the corrected readings, as the meters would have shown it."""
+        return change / self._factor
 
     def corrected(self, value: Floats, sigma: Floats) -> tuple[Floats, Floats]:
         """The readings without their lasting errors, and the sigmas of what is left."""

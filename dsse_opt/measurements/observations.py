@@ -29,6 +29,7 @@ from dsse_opt.network.network import Network
 
 # An exact reading is a constraint of the model. Sums of squares, as in the analysis, give it this.
 EXACT_PU = 2**-26.5  # about 1e-8, and no round sigma on any base comes to just this
+ON_DEAD_BUSES = "readings on dead buses are left out"
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,16 @@ class Observations:
         sigma[..., magnitude] += value[..., angle]  # half a phasor has no weight
         return Snapshot(value, sigma, direction, as_read)
 
+    def changed(self, value: Floats, change: Floats) -> Floats:
+        """Readings in their own units, after a change of what `in_per_unit` makes of them."""
+        magnitude, angle = self.pairs.T
+        size = value[..., magnitude] / self.unit[magnitude]
+        phasor = size + change[..., magnitude] + 1j * change[..., angle]
+        change = change.copy()
+        change[..., magnitude], change[..., angle] = np.abs(phasor) - np.abs(size), np.angle(phasor)
+        change = np.nan_to_num(self.errors.as_read(change) if self.errors else change)
+        return value + change * self.unit
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -192,7 +203,7 @@ def observe(
                     tables.reject(table, position, "an energy needs its interval_min")
                 units[-1] *= float(table["interval_min"].iloc[position]) / 60
     if dead:
-        warnings.append(f"{dead[0]}; {len(dead)} readings on dead buses are left out")
+        warnings.append(f"{dead[0]}; {len(dead)} {ON_DEAD_BUSES}")
     if not rows:
         raise MeasurementError(f"{tables.origin(table)}: no reading is on a bus with a voltage")
     skewed = table["distribution"].to_numpy()[rows] != "" if "distribution" in table else None
@@ -200,6 +211,15 @@ def observe(
     seen = Observations(table, np.array(rows), probes, np.array(units), pairs, warnings)
     errors = changes and changes.errors
     return seen.with_errors(errors, locator.network) if errors else seen
+
+
+def buses_of(locator: Locator, table: pd.DataFrame) -> list[str]:
+    """The bus that each reading of a validated table is at."""
+    sides = table["side"] if "side" in table else [""] * len(table)
+    return [
+        locator.network.buses[locator.bus(name.lower(), tables.parse_side(side or "1"))]
+        for name, side in zip(table["element"], sides, strict=True)
+    ]
 
 
 def _pair_phasors(probes: list[Probe], excluded: Bools | None) -> Ints:

@@ -15,7 +15,7 @@ ANGLES = ("va", "ca")
 
 # A voltage meter that reads more than this has a supply. It is between the 5% below which EN 50160
 # speaks of an interruption and the half that a phase can take through the loads on the others.
-LIVE_PU = 0.3
+LIVE_PU, INTERRUPTION_PU = 0.3, 0.05
 
 PER_UNIT = "pu"
 _VOLTS = {"v": 1.0, "kv": 1e3, PER_UNIT: math.nan}

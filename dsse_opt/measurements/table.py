@@ -11,7 +11,7 @@ import pandas as pd
 
 from dsse_opt.cells import cell_text
 from dsse_opt.errors import MeasurementError, unknown_choice
-from dsse_opt.measurements import quantities
+from dsse_opt.measurements import quantities, states
 from dsse_opt.measurements.numbers import DecimalMark, instances
 from dsse_opt.network.arrays import Bools, Floats
 
@@ -55,7 +55,8 @@ def reject(table: pd.DataFrame, position: int, cause: str) -> NoReturn:
 def validate(raw: pd.DataFrame, mark: DecimalMark | None = None) -> pd.DataFrame:
     """A checked copy: tidy text, `value` and `sigma` as floats in the reading's own unit.
 
-    A reading with an empty value stays, with NaN. Raises `MeasurementError`.
+    A reading with an empty value stays, with NaN. A state's sigma is NaN too.
+    Raises `MeasurementError`.
     """
     if not isinstance(raw, pd.DataFrame):
         raise MeasurementError(f"readings must be a DataFrame or a file, not {type(raw).__name__}")
@@ -82,13 +83,34 @@ def validate(raw: pd.DataFrame, mark: DecimalMark | None = None) -> pd.DataFrame
         except ValueError as cause:
             reject(table, first[position], str(cause))
     columns = {name: cells[meter] for name, cells in words.items()}
+    if (is_state := np.isin(words["quantity"], states.STATES)[meter]).any():
+        table, columns["unit"] = _with_numbered_states(table, columns, is_state)
     value, sigma, floor = _numbers(table, mark or DecimalMark())
+    for position in np.flatnonzero(is_state & ~np.isnan(value)).tolist():
+        state, unit = columns["quantity"][position], columns["unit"][position]
+        if problem := states.problem_with(state, unit, value[position]):
+            reject(table, position, problem)
+    sigma[is_state] = np.nan
     columns |= {} if floor is None else {"sigma_floor": floor}
     is_size = np.isin(words["quantity"], MAGNITUDES)[meter]
     for position in np.flatnonzero(is_size & (value < -5 * sigma)).tolist():
         quantity = columns["quantity"][position]
         reject(table, position, f"{quantity} is a magnitude and cannot be {value[position]:g}")
     return table.assign(**columns, value=value, sigma=sigma)
+
+
+def _with_numbered_states(
+    table: pd.DataFrame, words: dict[str, np.ndarray], is_state: Bools
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table with numbers for words such as open, and its units with `step` spelled one way."""
+    value, sigma = (table[name].to_numpy(dtype=object, copy=True) for name in ("value", "sigma"))
+    units = words.get("unit", np.full(len(table), "", object)).copy()
+    for k in np.flatnonzero(is_state).tolist():
+        quantity = words["quantity"][k]
+        is_dial = quantity == states.TAP and states.dial_position(value[k]) is not None
+        units[k] = states.STEP if is_dial or units[k].lower().startswith(states.STEP) else ""
+        value[k], sigma[k] = states.as_number(quantity, value[k]), 1.0
+    return table.assign(value=value, sigma=sigma).infer_objects(), units
 
 
 def _named(raw: pd.DataFrame) -> pd.DataFrame:
@@ -99,7 +121,12 @@ def _named(raw: pd.DataFrame) -> pd.DataFrame:
     for name in known:
         if keys.count(name) > 1:
             raise MeasurementError(f"{origin(raw)}: the column {name!r} appears twice")
-    if missing := [name for name in REQUIRED if name not in keys]:
+    missing = [name for name in REQUIRED if name not in keys]
+    if missing and set(missing) <= {"phase", "sigma"}:
+        kinds = _mapped(raw.iloc[:, keys.index("quantity")], lambda cell: cell_text(cell).lower())
+        if len(kinds) and set(kinds) <= {*states.STATES, ""}:  # a log needs neither
+            return _named(raw.assign(**dict.fromkeys(missing, np.nan)))
+    if missing:
         raise MeasurementError(
             f"{origin(raw)}: the column {missing[0]!r} is missing; "
             f"readings need {', '.join(REQUIRED)}, and an export needs a register (--meters)"
@@ -175,8 +202,14 @@ def _distinct(columns: dict[str, np.ndarray], *names: str) -> Iterator[tuple[int
 
 
 def _check_words(quantity: str, phase: str, unit: str, side: str) -> None:
+    if quantity in states.STATES:
+        if unit and quantities.unit_key(unit) not in states.UNITS[quantity]:
+            raise ValueError(f"a tap is a ratio or in steps, and closed has no unit: not {unit!r}")
+        return
     if quantity not in quantities.QUANTITIES:
-        raise ValueError(unknown_choice("quantity", quantity, quantities.QUANTITIES))
+        raise ValueError(
+            unknown_choice("quantity", quantity, quantities.QUANTITIES + states.STATES)
+        )
     is_total = phase not in _OWN_PHASES and quantities.parse_phase(phase) == quantities.TOTAL
     if is_total and quantity not in quantities.POWERS:
         raise ValueError(f"phase 'total' goes with p and q, not with {quantity}")

@@ -14,6 +14,7 @@ from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.observations import observe
 from dsse_opt.measurements.placing import Placer
 from dsse_opt.measurements.probes import Locator
+from dsse_opt.measurements.states import split_log
 from dsse_opt.network.arrays import Floats, Ints
 
 _PLACE = ("element", "quantity", "phase", "side", "unit", "interval_min", "id")
@@ -62,7 +63,12 @@ class Held:
         return True
 
     def _take_checked(self, readings: pd.DataFrame) -> None:
-        table = Placer(self._locator.network)(read_measurements(readings))
+        table, log = split_log(read_measurements(readings))
+        if len(log):
+            tables.reject(
+                log, 0, "a tracker's network does not change, so it takes no logged state"
+            )
+        table = Placer(self._locator.network)(table)
         self.arrived = np.full(len(table), -1)
         if table["value"].isna().all():
             return

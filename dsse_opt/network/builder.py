@@ -22,6 +22,7 @@ from dsse_opt.network.elements import (
     Multiport,
     Rating,
     Source,
+    TapChanger,
     Terminal,
     delta_legs,
     winding_ratings,
@@ -153,9 +154,8 @@ class NetworkBuilder:
         rating = Rating(tuple(winding_amps(kva, side, phases) for side in kv))
         core = Core.across(np.hstack([0 * coils[0], coils[1] / tap]), kva * 1e3 / phases)
         plate = Nameplate(float(np.hypot(r_percent, x_percent)), core)
-        return self._add(
-            Branch(name, tuple(terminals), law, rated_v, tap=tap, rating=rating, nameplate=plate)
-        )
+        branch = Branch(name, tuple(terminals), law, rated_v, tap=tap, rating=rating)
+        return self._add(replace(branch, nameplate=plate, tap_changer=TapChanger()))
 
     def capacitor(
         self, name: str, at: str, *, kvar: float, kv: float, connection: str = "wye"

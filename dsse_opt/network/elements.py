@@ -59,14 +59,35 @@ class Rating:
     is_default: bool = False
 
 
+@dataclass(frozen=True, slots=True)
+class TapChanger:
+    """How the number of a tap's step gives a transformer's ratio.
+
+    The turns of the winding are `turns_at_zero + number * step`. They are the ratio itself, unless
+    the tap changer `is_opposite`: on the other winding than that whose ratio is counted. The
+    defaults are a step-voltage regulator's, which has 32 steps of 5/8% (IEEE C57.15).
+    """
+
+    step: float = 0.00625
+    turns_at_zero: float = 1.0
+    is_opposite: bool = False
+
+    def ratio(self, number: Floats) -> Floats:
+        return (self.turns_at_zero + number * self.step) ** (-1 if self.is_opposite else 1)
+
+    def number(self, ratio: Floats) -> Floats:
+        return (ratio ** (-1 if self.is_opposite else 1) - self.turns_at_zero) / self.step
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Branch:
     """A passive element: a line, switch, transformer, capacitor or reactor.
 
     `rated_v` holds, for each side of a transformer, the line-to-neutral voltages that its
     rating may stand for. It is empty where the element does not change the voltage level.
-    A switch has a `closed_law`, whatever its state. `code` is a line's cable type. Only a
-    transformer has a `nameplate`.
+    A switch has a `closed_law`, whatever its state. A capacitor that is switched off has a
+    `switched_on_law`. `code` is a line's cable type. Only a transformer has a `nameplate`, and a
+    `tap_changer` if its file says how large a step is.
     """
 
     name: str
@@ -80,6 +101,32 @@ class Branch:
     closed_law: Multiport | None = None
     rating: Rating | None = None
     nameplate: Nameplate | None = None
+    tap_changer: TapChanger | None = None
+    switched_on_law: Multiport | None = None
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether a current can flow through it or, if it is on one bus, into it."""
+        return len(self.law.incidence) > 0 or (self.is_shunt and bool(self.law.shunt_s.any()))
+
+    @property
+    def is_shunt(self) -> bool:
+        return len({terminal.bus for terminal in self.terminals}) == 1
+
+    @property
+    def can_close(self) -> bool:
+        """Whether it is closed, or its law when closed is known."""
+        return self.is_closed or bool(self.closed_law or self.switched_on_law)
+
+    def switched(self, *, closed: bool) -> Branch:
+        """With all its conductors closed, or open."""
+        if closed == self.is_closed:
+            return self
+        if closed:
+            return replace(self, law=self.closed_law or self.switched_on_law or self.law)
+        law = self.law
+        nothing = Multiport(law.incidence[:0], law.impedance_ohm[:0, :0], 0 * law.shunt_s)
+        return replace(self, law=nothing, switched_on_law=law)
 
     @property
     def has_ratio(self) -> bool:

@@ -21,6 +21,7 @@ from dsse_opt.network.elements import (
     Multiport,
     Rating,
     Source,
+    TapChanger,
     Terminal,
     wye_legs,
 )
@@ -56,7 +57,7 @@ class Section:
     goes: `through`, from the `first` or the `second` side to ground, or `nowhere`. `z1_back` is the
     impedance that the second side sees, if that is another. `phases` holds the series impedance
     and each end's admittance phase by phase, for a line that its sequences do not describe.
-    The first section of a transformer has its `rating`.
+    The first section of a transformer has its `rating` and its `tap_changer`.
     """
 
     z1: complex
@@ -69,6 +70,7 @@ class Section:
     z1_back: complex | None = None
     phases: tuple[Complexes, Complexes] | None = None
     rating: TransformerRating | None = None
+    tap_changer: TapChanger | None = None
 
 
 class SequenceNetwork:
@@ -170,6 +172,7 @@ class SequenceNetwork:
         branch = Branch(
             name, terminals, law, rated_v, length_m, closed_law=closed_law, rating=rating
         )
+        branch = replace(branch, tap_changer=legs[0].tap_changer)
         if rated_v and legs[0].rating:
             branch = replace(branch, nameplate=self._nameplate(legs, laws, closed, law))
         self._branches.append(branch)

@@ -29,15 +29,18 @@ def voltage_table(network: Network, states: Complexes, more: Mapping[str, Floats
 
 
 def port_tables(
-    network: Network, states: Complexes, more: Mapping[str, Floats]
+    network: Network, states: Complexes, more: Mapping[str, Floats], amps: Complexes | None = None
 ) -> dict[str, pd.DataFrame]:
-    """`flows` into each branch, and `injections`: loads consume, and the rest produce."""
+    """`flows` into each branch, and `injections`: loads consume, and the rest produce.
+
+    `amps` are the ports' currents, if the network's own laws do not give them.
+    """
     assembly, elements = network.grid.assembly, network.grid.elements.values()
     ports = assembly.ports
     is_branch = np.array([isinstance(item, Branch) for item in elements])[ports.element]
     consumes = np.array([isinstance(item, Injection) and not item.produces for item in elements])
     sign = np.where(is_branch | consumes[ports.element], 1, -1)
-    current = sign * (states @ ports.current.T) + 0  # + 0 turns -0 into 0
+    current = sign * (states @ ports.current.T if amps is None else amps) + 0  # + 0 turns -0 into 0
     power = states @ assembly.node_rows[ports.node].T * current.conj() * assembly.base_va / 1e3
     bus = assembly.node_bus[ports.node]
     columns = {

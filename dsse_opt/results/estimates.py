@@ -11,7 +11,7 @@ import pandas as pd
 
 from dsse_opt._version import __version__
 from dsse_opt.diagnostics.assessment import Assessment, linearized
-from dsse_opt.errors import DsseError
+from dsse_opt.errors import DsseError, SolveError
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.network.arrays import Floats
@@ -52,6 +52,36 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False)
+class Blackout(Failure):
+    """One snapshot in which no meter has a supply, so that there is nothing to solve.
+
+    The `dead` buses are at zero volts, and the voltage of the others is not known.
+    """
+
+    network: Network
+    dead: frozenset[str]
+
+    @classmethod
+    def of(cls, block: Block, network: Network, dead: frozenset[str]) -> Blackout:
+        return cls(block, SolveError("no meter has a supply at this time"), network, dead)
+
+    def tables(self, names: Collection[str]) -> dict[str, pd.DataFrame]:
+        if "voltages" not in names or self.block.times is None:
+            return {}
+        network, assembly = self.network, self.network.grid.assembly
+        is_dead = np.isin(network.buses, list(self.dead))[assembly.node_bus]
+        sigma = np.where(is_dead, 0, np.inf)
+        more = {"vm_sigma_pu": sigma, "va_sigma_deg": np.nan * sigma, "observable": is_dead}
+        nothing = np.zeros((1, assembly.circuit.size), complex)
+        table = voltage_table(network, nothing, more | {"vm_sigma_wide_pu": sigma})
+        table.loc[~is_dead, ["vm_v", "vm_pu", "va_deg"]] = np.nan
+        table["energized"] &= ~is_dead
+        table["bus"] = pd.Categorical.from_codes(assembly.node_bus, network.buses)
+        table.insert(0, "time", self.block.times.repeat(len(table)))
+        return {"voltages": table}
+
+
+@dataclass(frozen=True, eq=False)
 class Estimates:
     """Converged, and on one model. `errors` are (h - z) / sigma, snapshots by observations."""
 
@@ -64,6 +94,11 @@ class Estimates:
     approximate: list[str]  # why the sigmas may not be these estimates' own
     notes: dict[str, Any] = field(default_factory=dict)  # for the summary of a lone snapshot
     removed: dict[int, tuple[float, float]] = field(default_factory=dict)  # see `_residuals`
+    referred: Block | None = None  # the readings that were fitted, if they are not those as read
+
+    @property
+    def fitted(self) -> Block:
+        return self.referred or self.block
 
     def one(self, k: int) -> Estimates:
         """One of the snapshots, whose messages name its own rows."""
@@ -76,10 +111,15 @@ class Estimates:
         seen = replace(
             old.observations, table=table.set_axis(pd.Index(lines, name=table.index.name))
         )
-        linear = linearized(old.system, old.states[[k]], seen.snapshots(block))
-        assessment = Assessment(old.system, linear, seen, old.effects, old.widening[k])
+        fitted, movement = self.fitted.take(np.array([k])), old.movement and old.movement.take(k)
+        linear = linearized(old.system, old.states[[k]], seen.snapshots(fitted))
         return replace(
-            self, block=block, assessment=assessment, errors=self.errors[[k]], runs=[self.runs[k]]
+            self,
+            block=block,
+            referred=self.referred and fitted,
+            assessment=Assessment(old.system, linear, seen, old.effects, old.widening[k], movement),
+            errors=self.errors[[k]],
+            runs=[self.runs[k]],
         )
 
     def tables(self, names: Collection[str]) -> dict[str, pd.DataFrame]:
@@ -89,7 +129,8 @@ class Estimates:
         if "voltages" in names:
             tables["voltages"] = voltage_table(network, states, assessment.voltage_columns)
         if "flows" in names or "injections" in names:
-            tables |= port_tables(network, states, assessment.port_columns())
+            amps = assessment.port_currents() if self.referred else None
+            tables |= port_tables(network, states, assessment.port_columns(), amps)
         if (times := self.block.times) is not None:
             if "voltages" in tables:
                 codes = np.tile(network.grid.assembly.node_bus, len(times))

@@ -18,9 +18,10 @@ from dsse_opt.diagnostics.assessment import HOPELESS_FIT
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, MANY_TIMES
 from dsse_opt.diagnostics.widening import SIGNS
 from dsse_opt.errors import InputError, SolveError, listing, warn
+from dsse_opt.events.history import History
 from dsse_opt.io.output import TableWriter, staged, write_json, write_page
 from dsse_opt.report.series import page
-from dsse_opt.results.estimates import TABLES, About, Estimates, Failure, Outcome
+from dsse_opt.results.estimates import TABLES, About, Blackout, Estimates, Failure, Outcome
 from dsse_opt.results.result import Result, announced, write
 from dsse_opt.results.watching import Watcher, in_order
 
@@ -35,19 +36,26 @@ class Series:
     `snapshots` has each time's status. `voltages`, `flows`, `injections` and `residuals` are a
     `Result`'s tables with the time in front, for the solved snapshots, and are made when first
     used. So are the answers: `customers`, `loading`, `meter_health` and `findings`, at the limits
-    0.9 and 1.1 pu unless `with_limits` gives others. `at(time)` is one snapshot's `Result`.
+    0.9 and 1.1 pu unless `with_limits` gives others. `events` lists the moves of taps, capacitors
+    and switches. `at(time)` is one snapshot's `Result`.
     """
 
-    def __init__(self, about: About, outcomes: Iterable[Outcome], started: float) -> None:
+    def __init__(
+        self,
+        about: About,
+        outcomes: Iterable[Outcome],
+        started: float,
+        history: History | None = None,
+    ) -> None:
         self.network, self._outcomes = about.network, [released(item) for item in outcomes]
         self.snapshots = tables_of(self._outcomes, ["snapshots"])["snapshots"]
         self._solved = [item for item in self._outcomes if isinstance(item, Estimates)]
         self.parameters = next((item.about.parameters for item in self._solved), None)
         self._limits = LIMITS_PU
         missing = sum(item.block.missing for item in self._outcomes)
-        self.summary = summarize(
-            about, self.snapshots, started, warnings_of(self._outcomes), missing
-        )
+        self._history = history
+        warnings = warnings_of(self._outcomes) + (history.warnings if history else [])
+        self.summary = summarize(about, self.snapshots, started, warnings, missing)
 
     @property
     def status(self) -> str:
@@ -96,8 +104,9 @@ class Series:
     def answers(self) -> Answers:
         """The package's own, and may change in any release."""
         about, times = self._solved[0].about, pd.Index(self.snapshots.time)
-        watcher, pieces = Watcher(about.network, times), []
-        gathering = Gathering(about.network, times, self._limits)
+        history = self._history or History.still(about.network, times)
+        watcher, pieces = Watcher(history), []
+        gathering = Gathering(history, self._limits)
         for item in self._solved:
             pieces.append(watcher(item))
             released(item)
@@ -119,6 +128,12 @@ class Series:
     def meter_health(self) -> pd.DataFrame:
         """For each meter and quantity: `ok` or its fault, and the evidence."""
         return self.answers.meter_health
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """Each move of a tap, a capacitor or a switch, whether `logged` or `inferred`."""
+        history = self._history or History.still(self.network, pd.Index(self.snapshots.time))
+        return history.events
 
     @property
     def findings(self) -> list[str]:
@@ -176,7 +191,7 @@ def tables_of(outcomes: Iterable[Outcome], names: Collection[str]) -> dict[str, 
     pieces: dict[str, list[pd.DataFrame]] = {name: [] for name in names}
     rows: list[dict[str, Any]] = []
     for item in outcomes:
-        found = item.tables(names) if isinstance(item, Estimates) else {}
+        found = item.tables(names) if isinstance(item, Estimates | Blackout) else {}
         for name in pieces.keys() & found.keys():
             pieces[name].append(found[name])
         rows += _snapshots(item) if "snapshots" in names else []
@@ -200,7 +215,8 @@ def _snapshots(item: Outcome) -> Iterator[dict[str, Any]]:
     if isinstance(item, Failure):
         status = getattr(item.error, "status", "invalid")
         count = (~np.isnan(item.block.value)).sum()
-        yield {"time": times[0], "status": status, "readings": count, "message": str(item.error)}
+        row = {"time": times[0], "status": status, "readings": count, "message": str(item.error)}
+        yield row | ({"status": "solved", "observable": True} if isinstance(item, Blackout) else {})
         return
     assessment, linear = item.assessment, item.assessment.linear
     for k, (at, run) in enumerate(zip(times, item.runs, strict=True)):
@@ -229,7 +245,7 @@ def summarize(
     seconds, is_solved = time.perf_counter() - started, snapshots.status == "solved"
     signs = ", and ".join(sign for sign in SIGNS if sign in warnings)
     solved, warnings = snapshots[is_solved], [text for text in warnings if text not in SIGNS]
-    if solved.empty:
+    if solved.solver.isna().all():
         raise SolveError(f"no snapshot was solved; the first says: {snapshots.message.iloc[0]}")
     if missing:
         warnings.append(f"{missing} readings have an empty value, and are missing and left out")

@@ -11,16 +11,17 @@ import pandas as pd
 
 from dsse_opt.answers.watch import Piece, Watch
 from dsse_opt.diagnostics.meter_sample import sampled_snapshots
-from dsse_opt.network.network import Network
+from dsse_opt.events.history import History
 from dsse_opt.results.estimates import Estimates
 from dsse_opt.solvers.threads import one_thread
 from dsse_opt.timeseries.clock import Clock
 
 
 class Watcher:
-    """States are kept at the sampled times, unless an update has changed the network there."""
+    """States are kept at the sampled times, where the network is the usual one."""
 
-    def __init__(self, network: Network, times: pd.Index) -> None:
+    def __init__(self, history: History) -> None:
+        network, times = history.usual, history.times
         self._network, self._sampled = network, times[sampled_snapshots(Clock(times), network)]
         self._middle = times[len(times) // 2]
         self._watch: Watch | None = None
@@ -36,7 +37,7 @@ class Watcher:
         removed = {channel: own[0] for channel, own in found.removed.items()}
         # One snapshot's critical readings stand for all, as each costs a factorisation.
         checks = self._middle in pd.Index(block.times)
-        return watch.piece(assessment, block, removed, kept, checks=checks)
+        return watch.piece(assessment, block, found.fitted, removed, kept, checks=checks)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_watch": None}

@@ -14,10 +14,10 @@ import numpy as np
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, MeterErrors
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.measurements.probes import Locator
-from dsse_opt.network import multiport
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.connections import Connection, rephased
 from dsse_opt.network.network import Network, edited
+from dsse_opt.network.switching import operated
 from dsse_opt.unknowns.base import Parameter
 from dsse_opt.unknowns.branch_laws import changed_branches
 from dsse_opt.unknowns.lasting_errors import LastingError, with_sizes
@@ -29,6 +29,15 @@ from dsse_opt.unknowns.wiring import (
     reconnected,
     with_joints,
 )
+
+
+@dataclass(frozen=True)
+class Mover:
+    """A tap or a capacitor that a calibration saw move: the mean of its position, and the standard
+    deviation. A position is the number of a step, or 1 and 0 for on and off."""
+
+    mean: float
+    spread: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +60,7 @@ class Correction:
     options: tuple[tuple[Connection, int], ...] = ()  # phases that a connection may be on instead
     draws: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     wiring: tuple[Edit, ...] = ()
+    movers: dict[str, Mover] = field(default_factory=dict)
 
     @cached_property
     def moves(self) -> dict[Connection, int]:
@@ -81,14 +91,10 @@ class Correction:
     @cached_property
     def unwired(self) -> Network:
         """The network without the edits of its `wiring`."""
-        branches = []
-        for branch in self.record.grid.branches:
-            if branch.name in self.switches and branch.closed_law:
-                nothing = multiport.shunt_law(0 * branch.closed_law.shunt_s)
-                branch = replace(
-                    branch, law=branch.closed_law if self.switches[branch.name] else nothing
-                )
-            branches.append(branch)
+        branches = [
+            item.switched(closed=self.switches[item.name]) if item.name in self.switches else item
+            for item in self.record.grid.branches
+        ]
         changed = changed_branches(branches, self.parameters, self.logs)
         base_va = self.record.grid.assembly.base_va
         network = edited(self.record, branches=changed, base_va=base_va, origin=None)
@@ -150,6 +156,13 @@ class Correction:
     def with_values(self, values: Floats) -> Correction:
         logs, sizes = np.split(values, [len(self.parameters)])
         return replace(self, logs=logs, lasting_sizes=sizes)
+
+    def on(self, network: Network, closed: dict[str, bool], taps: dict[str, float]) -> Correction:
+        """The same for `network`, which is its own network with these states and ratios."""
+        changed, plain = replace(self), self.without_joints
+        plain = network if plain is self.network else operated(plain, closed, taps)
+        vars(changed).update(network=network, without_joints=plain, meters=self.meters)
+        return changed
 
     def with_meters(self, **changes: Any) -> Correction:
         """With other values for fields that leave the network as it is, so it is not made again."""

@@ -207,4 +207,4 @@ def test_customers_that_disagree_with_the_substation(street, column, change, cau
         dsse.Estimator(dsse.read_network("s.dss"), pseudo=True).solve(readings)
     assert caught.pop().message.args[0].startswith("the customers' sum disagrees with vsource")
     with pytest.warns(dsse.DsseWarning, match=cause):
-        dsse.Estimator(dsse.read_network("s.dss")).settings.table(readings)
+        dsse.Estimator(dsse.read_network("s.dss")).settings.readings(readings)

@@ -20,6 +20,7 @@ from dsse_opt.network.elements import (
     Injection,
     Multiport,
     Source,
+    TapChanger,
     Terminal,
     delta_legs,
     winding_ratings,
@@ -71,19 +72,30 @@ class Converter:
             raise NetworkError(f"{name} has an impedance that is singular") from None
 
     def with_closed_laws(self, branches: list[Branch]) -> tuple[Branch, ...]:
-        """Give each open line its law when closed. This closes it in the engine, so it is last."""
+        """Give each open line and capacitor its law when closed.
+
+        This closes them in the engine, so it comes last.
+        """
         circuit, found = self._engine.Circuit, {branch.name: branch for branch in branches}
-        opened = [b for b in branches if b.name.startswith("line.") and not len(b.law.incidence)]
-        for line in opened:
-            circuit.SetActiveElement(line.name)
-            for side in (1, 2):
-                for conductor in range(len(line.terminals[0].nodes)):
+        opened = [b for b in branches if b.name.startswith(("line.", "capacitor."))]
+        opened = [branch for branch in opened if not branch.is_closed]
+        for branch in opened:
+            if branch.name.startswith("capacitor."):
+                self._engine.Capacitors.Name(branch.name.partition(".")[2])
+                self._engine.Capacitors.Close()
+            circuit.SetActiveElement(branch.name)
+            for side, terminal in enumerate(branch.terminals, 1):
+                for conductor in range(len(terminal.nodes)):
                     self._active.Close(side, conductor + 1)
         if opened:
             self._engine.Solution.BuildYMatrix(2, False)  # the whole of it, in place
-        for line in opened:
-            circuit.SetActiveElement(line.name)
-            found[line.name] = replace(line, closed_law=self._series_law(line.name))
+        for branch in opened:
+            circuit.SetActiveElement(name := branch.name)
+            if name.startswith("line."):
+                found[name] = replace(branch, closed_law=self._series_law(name))
+            else:
+                law = self._reactive(name, branch.terminals).law
+                found[name] = replace(branch, switched_on_law=law)
         return tuple(found.values())
 
     def _property(self, name: str) -> str:
@@ -157,7 +169,17 @@ class Converter:
         rating = ratings.of_transformer(self._engine, kvs, self._numbers("kvas"))
         branch = Branch(name, terminals, self._laws[key], rated_v, rating=rating)
         plate = nameplates.of_transformer(self._engine, branch, admittance)
-        return replace(branch, tap=taps[branch.tapped_side], nameplate=plate)
+        changer = self._tap_changer(name, branch.tapped_side)
+        return replace(branch, tap=taps[branch.tapped_side], nameplate=plate, tap_changer=changer)
+
+    def _tap_changer(self, name: str, side: int) -> TapChanger | None:
+        if name.startswith("autotrans."):  # which the engine's interface does not reach
+            return TapChanger()
+        own = self._engine.Transformers
+        own.Name(name.partition(".")[2])
+        own.Wdg(side + 1)
+        lowest, highest, count = own.MinTap(), own.MaxTap(), own.NumTaps()
+        return TapChanger((highest - lowest) / count) if highest > lowest and count > 0 else None
 
     def _legs(self, terminal: Terminal, is_delta: bool) -> tuple[tuple[int, int], ...]:
         nodes = terminal.nodes

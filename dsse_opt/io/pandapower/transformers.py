@@ -9,6 +9,7 @@ from dataclasses import replace
 from dsse_opt.errors import NetworkError
 from dsse_opt.io.pandapower.tables import Tables
 from dsse_opt.io.records import Record
+from dsse_opt.network.elements import TapChanger
 from dsse_opt.network.sequence import Section, TransformerRating
 
 # Where zero-sequence current goes, for each vector group.
@@ -30,6 +31,7 @@ def two_winding(item: Record, tables: Tables, *, balanced: bool) -> Section:
         ratio=high / low,
         shift_deg=item("shift_degree", 0) + lead - lag,
         rating=_rating(item, item("sn_mva"), low, item("vk_percent")),
+        tap_changer=_tap_changer(item),
     )
     if balanced:
         return section
@@ -135,6 +137,17 @@ def _tapped(item: Record, side: str) -> tuple[float, float]:
             factor = 1 + cmath.rect(steps * share, math.radians(degrees))
             kv, turn = kv * abs(factor), turn + math.degrees(cmath.phase(factor))
     return kv, turn
+
+
+def _tap_changer(item: Record) -> TapChanger | None:
+    """Of two windings, if its steps are even and turn no angle. Its present ratio counts as one."""
+    share, neutral = item("tap_step_percent", 0) / 100, item("tap_neutral", 0)
+    kind = item("tap_changer_type", {False: "Ratio"}.get(item("tap_phase_shifter", None)))
+    is_even = share and not item("tap_step_degree", 0) and not item("tap_dependency_table", False)
+    if kind != "Ratio" or not is_even or item("tap_side", "") not in ("hv", "lv"):
+        return None
+    turns = 1 + (item("tap_pos", neutral) - neutral) * share
+    return TapChanger(share / turns, (1 - neutral * share) / turns, item("tap_side") == "hv")
 
 
 def _leakage(item: Record, size: float, resistance: float) -> complex:

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from dsse_opt.io.records import Record
+from dsse_opt.network.elements import TapChanger
 from dsse_opt.network.sequence import Section, TransformerRating
 
 _WYE, _EARTHED_WYE, _DELTA, _ZIGZAG, _EARTHED_ZIGZAG = range(5)
@@ -22,7 +23,15 @@ def two_winding(item: Record) -> Section:
         earthing=(_earthing(item, "from"), _earthing(item, "to")),
         clock=item("clock"),
     )
-    return replace(section, rating=_rating(item, item("sn"), volts[1], _at_tap(item, "uk")))
+    rating = _rating(item, item("sn"), volts[1], _at_tap(item, "uk"))
+    return replace(section, rating=rating, tap_changer=_tap_changer(item, volts))
+
+
+def _tap_changer(item: Record, volts: list[float]) -> TapChanger | None:
+    """Of two windings, whose present ratio counts as one."""
+    direction, side = 1 if item("tap_max", 0) > item("tap_min", 0) else -1, item("tap_side", 0)
+    step = direction * item("tap_size", 0) / volts[side]
+    return TapChanger(step, 1 - _position(item)[0] * step, side == 0) if step else None
 
 
 def three_winding(item: Record) -> list[Section]:

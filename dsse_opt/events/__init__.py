@@ -1,0 +1,1 @@
+"""What happens to a network during a series: taps, capacitors, switching and outages."""
