@@ -6,19 +6,22 @@ import json
 import os
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dsse_opt._version import __version__
+from dsse_opt.answers.sentences import operations
 from dsse_opt.calibration import phases, sentences
 from dsse_opt.calibration.priors import KINDS
 from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.script import script
 from dsse_opt.calibration.self_check import Fit, SelfCheck, fit_of, held_out
+from dsse_opt.calibration.steady import Steady
 from dsse_opt.calibration.table import as_recorded, corrections_table
 from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
@@ -36,10 +39,13 @@ from dsse_opt.measurements.block import Block, Channels
 from dsse_opt.measurements.meter_errors import MOVING_TAP
 from dsse_opt.measurements.placing import Placer
 from dsse_opt.measurements.pseudo import StandIns
+from dsse_opt.measurements.states import no_log
 from dsse_opt.network.arrays import Ints
 from dsse_opt.network.network import Network
 from dsse_opt.report.calibration import page
 from dsse_opt.unknowns.correction import Correction
+
+_MOST_ROUNDS = 3  # of surveying what moves and calibrating, which bounds the work
 
 
 class Calibration:
@@ -119,20 +125,31 @@ def calibrate(
     own_kinds = [OwnKind(kind, network, sentences.PLURALS) for kind in listed]
     account: list[str] = []
     warned: list[str] = []
-    blocks = _blocks(network, readings, reading_options, account, warned)
+    logs: list[pd.DataFrame] = []
+    blocks = _blocks(network, readings, reading_options, account, warned, logs)
     with Archive(blocks, StandIns(settings.pseudo)) as archive:
-        chosen, judged = held_out(len(archive.times))
-        procedure = Procedure(
-            network,
-            archive,
-            chosen,
-            kinds,
-            settings.reference,
-            progress=progress,
-            own_kinds=own_kinds,
+        survey = partial(
+            Steady, network, archive=archive, log=logs[0], reference=settings.reference, kinds=kinds
         )
-        with closing(procedure):
-            calibration = _calibrated(procedure, judged, kinds, settings.reference)
+        steady = survey(None)
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            with ExitStack() as stack:
+                steadied = steady.readings(stack)
+                chosen, judged = held_out(len(steadied.times))
+                procedure = Procedure(
+                    steady.network,
+                    steadied,
+                    chosen,
+                    kinds,
+                    settings.reference,
+                    progress=progress,
+                    own_kinds=own_kinds,
+                )
+                stack.enter_context(closing(procedure))
+                calibration = _calibrated(procedure, steady, judged, kinds, settings.reference)
+            if not rounds_left or (again := survey(calibration.correction)).agrees_with(steady):
+                break
+            steady = again
     summary = calibration.summary
     for message in summary["warnings"]:
         warn(message)
@@ -142,7 +159,7 @@ def calibrate(
 
 
 def _calibrated(
-    procedure: Procedure, judged: Ints, kinds: list[str], reference: str
+    procedure: Procedure, steady: Steady, judged: Ints, kinds: list[str], reference: str
 ) -> Calibration:
     """Fit, judge the records, and check the result against the record itself."""
 
@@ -164,16 +181,14 @@ def _calibrated(
         unexplained, refitted = judge(last)
         table = as_recorded(table, refitted)
         after = corrected_fit()
-    correction, count = (
-        _with_doubts(procedure, last, chances, unexplained),
-        len(procedure.archive.times),
-    )
+    correction = steady.on_record(_with_doubts(procedure, last, chances, unexplained))
+    table, count = steady.with_moves(table), len(procedure.archive.times)
     levels, left_out = last.learned.levels, procedure.faults.left_out
     summary: dict[str, Any] = {
         "format_version": stored.FORMAT_VERSION,
         "version": __version__,
         "network": record.name,
-        "snapshots": count,
+        "snapshots": len(steady.history.times),
         "snapshots_fitted": last.equations.snapshots,
         "snapshots_held_out": len(judged) * (len(judged) < count),
         "readings_left_out": last.equations.gross,
@@ -185,7 +200,9 @@ def _calibrated(
         "verdicts": {
             v: int((table.verdict == v).sum()) for v in (RIGHT, CHANGED, SUSPECT, UNKNOWN)
         },
-        "moving_taps": _moving_taps(levels),
+        "moving_taps": _moving_taps(levels) | steady.tap_spreads,
+        "followed": list(correction.movers),
+        "operations": operations(steady.history.events),
         "self_check": {
             "meters": check.meters,
             "record_v": check.rms_v("before"),
@@ -201,6 +218,7 @@ def _calibrated(
     }
     summary["findings"] = list(sentences.findings(table, summary))
     summary["warnings"] = list(sentences.warnings(procedure, unexplained, table, summary))
+    summary["warnings"] += steady.history.warnings
     return Calibration(correction, table, check, summary)
 
 
@@ -242,12 +260,19 @@ def _with_doubts(
 
 
 def _blocks(
-    network: Network, readings: Any, options: dict[str, Any], account: list[str], warned: list[str]
+    network: Network,
+    readings: Any,
+    options: dict[str, Any],
+    account: list[str],
+    warned: list[str],
+    logs: list[pd.DataFrame],
 ) -> Iterator[Block]:
-    """Adds to `account` how the files were read, and to `warned` the warnings that it issues."""
+    """Adds to `account` how the files were read, to `warned` the warnings that it issues, and to
+    `logs` the one table of logged states."""
     if batches := read_batches(network, readings):
         if len(batches) > 1 or batches[0][0].grid.branches is not network.grid.branches:
             raise InputError("a batch to calibrate with may change only the sensors' readings")
+        logs.append(no_log())
         yield batches[0][1]
         return
     with Recording(readings, **options) as recording:
@@ -256,6 +281,7 @@ def _blocks(
                 "a calibration needs the readings of many times, and these have no time column"
             )
         place = Placer(network)
+        logs.append(recording.log)
         yield from map(Channels().block, map(place, recording.blocks(1000)))
         warned += place.finish()
         account += recording.account

@@ -27,7 +27,8 @@ from dsse_opt.measurements.quantities import parse_phase
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.connections import Connection, connections
 from dsse_opt.network.elements import Injection
-from dsse_opt.network.network import Network, edited
+from dsse_opt.network.network import Network
+from dsse_opt.network.switching import with_all_closed
 from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.base import Unknowns, parameters_of
 from dsse_opt.unknowns.correction import Correction
@@ -61,9 +62,7 @@ def starting_correction(network: Network, archive: Archive, kinds: Collection[st
     blocks = [block for kind in KINDS if kind in kinds for block in _BLOCKS.get(kind, ())]
     parameters = parameters_of(blocks, network, archive.channels)
     # A meter that is behind an open switch on record may really have a supply.
-    branches = [replace(item, law=item.closed_law or item.law) for item in network.grid.branches]
-    is_closed = "switches" in kinds and network.dead_buses
-    supplied = edited(network, branches=tuple(branches)) if is_closed else network
+    supplied = with_all_closed(network) if "switches" in kinds else network
     seen = observe(Locator(supplied), archive.channels).with_errors(MeterErrors(), supplied)
     sample = sampled_snapshots(Clock(archive.times), network)
     value, sigma = archive.numbers(sample)[:, :, seen.rows]
@@ -81,7 +80,7 @@ def starting_correction(network: Network, archive: Archive, kinds: Collection[st
     optional += [
         f"{MOVING_TAP} {item.element}"
         for item in parameters
-        if item.ratio_of and _may_move(network, item.element)
+        if item.ratio_of and may_move(network, item.element)
     ]
     items = metered_connections(network, archive.channels) if "phases" in kinds else {}
     return Correction(
@@ -95,7 +94,7 @@ def starting_correction(network: Network, archive: Archive, kinds: Collection[st
     )
 
 
-def _may_move(network: Network, transformer: str) -> bool:
+def may_move(network: Network, transformer: str) -> bool:
     """A transformer from medium to low voltage has a tap that is changed only off load."""
     assembly = network.grid.assembly
     ends = network.grid.elements[transformer].terminals

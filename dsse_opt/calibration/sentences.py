@@ -82,6 +82,16 @@ def findings(table: pd.DataFrame, summary: Mapping[str, Any]) -> Iterator[str]:
         f"Of {len(table)} records, the readings confirm {counts[RIGHT]} and cannot tell "
         f"{counts[UNKNOWN]}."
     )
+    if summary["followed"]:
+        yield (
+            f"These move during the readings, and estimates will follow them: "
+            f"{listing(summary['followed'])}."
+        )
+    if others := [name for name in summary["operations"] if name not in summary["followed"]]:
+        yield (
+            f"The network was switched during the readings, at {listing(others)}. The records were "
+            "fitted to the times at which it was in its usual state."
+        )
     for row in found.head(_FIRST_FINDINGS).itertuples():
         meter = f" (meter {row.meter})" if row.meter else ""
         yield f"{row.element}{meter}, {row.verdict}: {row.evidence}"
@@ -150,10 +160,12 @@ def meter_errors(procedure: Procedure, last: Pass, unexplained: Unexplained) -> 
 def warnings(
     procedure: Procedure, unexplained: Unexplained, table: pd.DataFrame, summary: Mapping[str, Any]
 ) -> Iterator[str]:
-    if moving := [f"{name} by {size:.2%}" for name, size in summary["moving_taps"].items()]:
+    taps = {k: size for k, size in summary["moving_taps"].items() if k not in summary["followed"]}
+    if moving := [f"{name} by {size:.2%}" for name, size in taps.items()]:
         yield (
-            f"these taps move during the readings: {listing(moving)}. Each one's estimate is its "
-            "mean, and its sigma includes the movement"
+            f"these taps move during the readings, but not in steps that can be followed: "
+            f"{listing(moving)}. Each one's estimate is its mean, and its sigma includes the "
+            "movement"
         )
     left_out = {f"{f.channel.element} ({f.verdict})": None for f in procedure.faults.left_out}
     if left_out:

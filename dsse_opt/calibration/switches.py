@@ -11,8 +11,9 @@ from dsse_opt.calibration.trials import Trials
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.quantities import LIVE_PU
-from dsse_opt.network.arrays import Ints, components
+from dsse_opt.network.arrays import Ints
 from dsse_opt.network.network import Network
+from dsse_opt.network.switching import SupplyGraph
 from dsse_opt.unknowns.correction import Correction
 
 # The prior that a state on record is right. It is an assumption, and hardly matters: a switch
@@ -21,27 +22,13 @@ PRIOR = 0.95
 _MOST_TRIALS = 50  # for each switch, which bounds the work
 
 
-def recorded_states(network: Network) -> dict[str, bool]:
-    branches = network.grid.branches
-    return {item.name: len(item.law.incidence) > 0 for item in branches if item.closed_law}
-
-
 class Switches:
     """A change is one switch toggled, or an open one closed and another opened in its loop."""
 
     def __init__(self, record: Network, archive: Archive, sample: Ints) -> None:
-        self.recorded, self.sample = recorded_states(record), sample
-        index = record.grid.assembly.bus_index
-        wired = [b for b in record.grid.branches if len(b.law.incidence) or b.closed_law]
-        ends = [
-            (b.name, index[b.terminals[0].bus], index[t.bus])
-            for b in wired
-            for t in b.terminals[1:]
-        ]
-        # All sources are one more bus, so that a path between two of them is a loop.
-        ends += [("", len(index), index[source.terminals[0].bus]) for source in record.grid.sources]
-        self._names, self._ends = [name for name, *_ in ends], np.array([pair for _, *pair in ends])
-        self._has_supply, self._has_none = np.zeros((2, len(index) + 1), bool)
+        self._graph, self.sample = SupplyGraph(record), sample
+        self.recorded, self._live = self._graph.switches, self._graph.supplied
+        self._has_supply, self._has_none = np.zeros((2, len(record.buses)), bool)
         channels, locator = archive.channels, Locator(record)
         volts = np.nan_to_num(archive.numbers(sample)[0], nan=-1).max(axis=0)
         for k in np.flatnonzero((channels.quantity == "vm") & ~channels.pseudo & (volts >= 0)):
@@ -52,11 +39,6 @@ class Switches:
             (self._has_supply if is_live else self._has_none)[bus] = True
         self._has_none &= ~self._has_supply
 
-    def _live(self, states: dict[str, bool]) -> np.ndarray:
-        closed = self._ends[[states.get(name, True) for name in self._names]]
-        label = components(len(self._has_supply), *closed.T)
-        return label == label[-1]
-
     def _conflicts(self, states: dict[str, bool]) -> int:
         """Buses whose voltage meter tells of a supply that is not there, or of none that is."""
         return int(np.where(self._live(states), self._has_none, self._has_supply).sum())
@@ -64,10 +46,7 @@ class Switches:
     def _neighbours(self, states: dict[str, bool]) -> Iterator[dict[str, bool]]:
         """Without those that only cut a supply off, unless the meters say that it is."""
         live, conflicts = self._live(states), self._conflicts(states)
-        ties, closed = ([name for name in states if states[name] is own] for own in (False, True))
-        radial = [name for name in closed if (live > self._live(states | {name: False})).any()]
-        changes = [{name: not states[name]} for name in states]
-        for change in changes + [{tie: True, name: False} for tie in ties for name in radial]:
+        for change in self._graph.operations(states):
             other = states | change
             is_whole = not (live > self._live(other)).any()
             if self._conflicts(other) < conflicts + is_whole:

@@ -135,6 +135,8 @@ class Referral:
         """
         count, small = len(self.controls.branches), 1e-6
         moves = self.state_changes(self.controls.slopes(states))
+        if not count:
+            return moves, np.zeros((len(states), factors.slopes.pattern.shape[0], 0))
         residuals = factors.slopes.times(moves)
         for k in np.flatnonzero(self._flows.any(axis=1)).tolist():
             nudged = np.tile(1 + small * (np.arange(count) == k), (len(states), 1))

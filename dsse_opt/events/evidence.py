@@ -147,13 +147,13 @@ class Weighing:
     def referred(
         self, topology: Topology, snapshots: Ints, positions: Floats, to: Floats
     ) -> Floats:
-        """The values and sigmas of all channels, referred `to` the same positions throughout."""
+        """The values and sigmas of all channels, referred `to` other positions."""
         found = self._archive.numbers(snapshots)
         for referral, some, numbers in self._stacks([topology] * len(snapshots), snapshots):
             states = referral.system.states(referral.settled(numbers, positions[some]).x)
-            target, cells = np.tile(to, (len(some), 1)), np.ix_(some, referral.seen.rows)
+            cells = np.ix_(some, referral.seen.rows)
             found[0][cells], found[1][cells], _ = referral.referred(
-                numbers, states, positions[some], target
+                numbers, states, positions[some], to[some]
             )
         return found
 

@@ -23,8 +23,7 @@ _COLUMNS |= {"source": object, "probability": float}
 def events_table(rows: list[tuple[Any, ...]], times: pd.Index) -> pd.DataFrame:
     """In order of time, from rows of `time` and the other columns."""
     table = pd.DataFrame(rows, columns=["time", *_COLUMNS]).astype(_COLUMNS)
-    table["time"] = times[:0].append(pd.Index([row[0] for row in rows])) if rows else times[:0]
-    if isinstance(times, pd.DatetimeIndex):
+    if not rows or isinstance(times, pd.DatetimeIndex):
         table["time"] = table["time"].astype(times.dtype)
     return table.sort_values(["time", "element"], kind="stable", ignore_index=True)
 

@@ -32,7 +32,7 @@ from dsse_opt.measurements.table import parse_side
 from dsse_opt.network.arrays import Bools, Floats, Ints, Sparse, selection
 from dsse_opt.network.feeding import Feeding
 from dsse_opt.network.network import Network
-from dsse_opt.network.switching import SupplyGraph, operated
+from dsse_opt.network.switching import SupplyGraph, operated, with_all_closed
 
 _SEVERAL = 2
 # A flow of this many of its own sigmas is no offset of a dead meter. Its class is three of them.
@@ -57,10 +57,10 @@ class MeterSigns:
 
     def __init__(self, locator: Locator, archive: Archive, meters: MeterChanges | None) -> None:
         network, self._archive = locator.network, archive
-        if network.dead_buses:  # a meter behind an open switch may have a supply all the same
-            with suppress(DsseError):
-                every = dict.fromkeys(SupplyGraph(network).switches, True)
-                locator = Locator(operated(network, every))
+        with suppress(DsseError):  # a meter behind an open switch may have a supply all the same
+            locator = (
+                locator if (closed := with_all_closed(network)) is network else Locator(closed)
+            )
         self.seen = seen = observe(
             locator, archive.channels, meters and replace(meters, errors=None)
         )

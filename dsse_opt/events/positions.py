@@ -36,7 +36,8 @@ class Track:
     """One control's position in each snapshot, with its `variance`.
 
     `whole` is the step at the end of each interval, and `is_inferred` says where that comes from
-    the readings. `path` is there if the readings show that it moves otherwise than logged.
+    the readings. `path` is there if the readings show that it moves otherwise than logged. It
+    `is_suspected` if a fit of the records has found that nothing else explains how it varies.
     """
 
     branch: Branch
@@ -46,6 +47,7 @@ class Track:
     is_inferred: Bools
     log: Logged | None = None
     mover: Mover | None = None
+    is_suspected: bool = False
     path: Path | None = field(default=None, repr=False)
 
     @classmethod
@@ -174,18 +176,23 @@ def _candidate(
 ) -> Track:
     """It moves only if whole steps explain the readings far better than a constant or a drift.
 
-    Otherwise it has one position throughout, which may be any: the record of it can be wrong.
+    Otherwise it has one position throughout, which may be any, as its record can be wrong. If the
+    readings vary more than that explains, it stands in for the unknown cause, which would
+    otherwise be put down to the other controls.
     """
     precision = (1 / variance).sum() + UNKNOWN_PRECISION
     level = start.position + ((measure - start.position) / variance).sum() / precision
-    if not _is_noise(measure - level, variance, controls):
-        steps = _steps(start.branch, measure, variance, level[0])
-        path = follow(measure, variance, steps, np.ones(len(steps)))
-        odds = min(path.log_odds, path.log_likelihood - drift_log_likelihood(measure, variance))
-        if odds > decisive and np.ptp(path.whole):
-            return _on_path(start, path, moves=True)
-    level = level.clip(0, 1) if start.branch.is_shunt else level
-    return replace(start, position=level, variance=start.variance + 1 / precision)
+    if _is_noise(measure - level, variance, controls):
+        return replace(start, position=level, variance=start.variance + 1 / precision)
+    steps = _steps(start.branch, measure, variance, level[0])
+    path = follow(measure, variance, steps, np.ones(len(steps)))
+    over_drift = path.log_likelihood - drift_log_likelihood(measure, variance)
+    needed = -decisive if start.is_suspected else decisive
+    if path.log_odds > decisive and over_drift > needed and np.ptp(path.whole):
+        return _on_path(start, path, moves=True)
+    spread = np.average((measure - level) ** 2, weights=1 / variance)
+    share = spread / (spread + variance)
+    return replace(start, position=level + share * (measure - level), variance=share * variance)
 
 
 def _checked_log(

@@ -19,8 +19,8 @@ from scipy.special import logsumexp
 
 from dsse_opt.network.arrays import Floats, Ints
 
-# The values that are tried. The chances run from a move in a thousand snapshots to one in three.
-_CHANCES = np.array([0.0, 0.001, 0.01, 0.07, 0.35])
+# The values that are tried. The chances run from a move in a thousand snapshots to one in most.
+_CHANCES = np.array([0.0, 0.001, 0.01, 0.07, 0.3, 0.7])
 _BIASES = np.arange(-4, 5) / 9
 _NOISE_FACTORS = np.array([1.0, 3.0, 10.0, 100.0])
 _BIAS_SIGMA = 0.25  # in steps. The bias is within half a step, as more would be another step

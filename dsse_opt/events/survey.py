@@ -8,8 +8,8 @@ surveyed at once, the history is the same however the estimates are later split 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ class Knowledge:
     """What is known before a survey.
 
     `meters` are a calibration's, and so are the `movers`. The `candidates` are further controls
-    that may move. Unlogged switching is looked for if it `seeks_transfers`, or if a switch has a
+    that may move, and the `suspects` those among them that the calibration found to vary. Unlogged
+    switching is looked for if it `seeks_transfers`, or if a switch has a
     log.
     """
 
@@ -49,6 +50,7 @@ class Knowledge:
     meters: MeterChanges | None = None
     movers: Mapping[str, Mover] = field(default_factory=dict)
     candidates: Sequence[str] = ()
+    suspects: Collection[str] = ()
     seeks_transfers: bool = False
 
 
@@ -60,6 +62,7 @@ class Survey:
         self._times = archive.times if archive.has_times else None
         logs, count = laid_over(log, self._network, self._times), len(archive.times)
         self._switch_logs = {item.branch.name: item for item in logs if not item.is_control}
+        self.logged_switches = list(self._switch_logs)
         controls = {item.branch.name: item for item in logs if item.is_control}
         names = sorted({*controls, *known.movers, *known.candidates})
         self.tracks = [
@@ -67,6 +70,9 @@ class Survey:
                 control_of(self._network, name), count, controls.get(name), known.movers.get(name)
             )
             for name in names
+        ]
+        self.tracks = [
+            replace(t, is_suspected=t.branch.name in known.suspects) for t in self.tracks
         ]
         self._search = OutageSearch(known.locator, archive, known.meters)
         self._logged = self._as_logged(

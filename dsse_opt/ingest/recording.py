@@ -22,7 +22,7 @@ from dsse_opt.ingest.sources import Source, Sources, listed, validated_pieces
 from dsse_opt.ingest.table_times import INTERVAL, Timeline, is_energy
 from dsse_opt.io.tables import joined
 from dsse_opt.measurements.quantities import ANGLES, LIKELY, NET
-from dsse_opt.measurements.states import NO_METERS, split_log
+from dsse_opt.measurements.states import NO_METERS, no_log, split_log
 from dsse_opt.measurements.table import REQUIRED, WORDS, combined_codes, first_positions
 
 _ROWS_PER_BLOCK = 50_000
@@ -120,7 +120,7 @@ class Recording:
 
     def _joined_log(self, logs: list[pd.DataFrame]) -> pd.DataFrame:
         if not logs:
-            return pd.DataFrame(columns=list(REQUIRED))
+            return no_log()
         if not (self._rows or self._is_alone):
             raise MeasurementError(NO_METERS)
         for log in (log for log in logs if "time" in log and len(self.times)):

@@ -33,6 +33,10 @@ def is_state(table: pd.DataFrame) -> Bools:
     return table["quantity"].isin(STATES).to_numpy()
 
 
+def no_log() -> pd.DataFrame:
+    return pd.DataFrame(columns=["element", "quantity", "value"])
+
+
 def split_log(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The meters' readings, and the rows that give a state."""
     logged = is_state(table)

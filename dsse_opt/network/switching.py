@@ -37,6 +37,12 @@ def operated(
     )
 
 
+def with_all_closed(network: Network) -> Network:
+    """If any bus has no supply: with every switch closed, so that its meters can be located."""
+    switches = (item.name for item in network.grid.branches if item.closed_law)
+    return operated(network, dict.fromkeys(switches, True)) if network.dead_buses else network
+
+
 class SupplyGraph:
     """The buses, and the branches between them that are closed or could be.
 

@@ -192,7 +192,9 @@ def test_a_tap_is_found_and_one_that_moves_is_never_averaged_in_silence(
     assert calibration.summary["moving_taps"] == (
         {"transformer.up": pytest.approx(taps.std(), rel=0.2)} if moves else {}
     )
-    assert any("taps move" in str(item.message) for item in caught) == moves
+    assert not any("taps move" in str(item.message) for item in caught)
+    assert calibration.summary["followed"] == ["transformer.up"] * moves
+    assert series.events.after.tolist() == pytest.approx(list(taps[16::16]) * moves)
     assert changed(calibration, "phase") == changed(calibration, "power_gain") == {}
     assert days.scores(series)[1] > 0.88
     calibration.save(tmp_path / "out")
