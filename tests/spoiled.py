@@ -54,6 +54,7 @@ class Days:
     amps: pd.DataFrame  # of each branch's worst conductor
     losses_kw: pd.Series
     exact: pd.Series  # the readings without noise
+    taps: pd.DataFrame  # of each transformer's second winding
 
     def scores(self, series):
         """The RMSE of |V| as a share, and how often 1.96 sigmas hold the truth."""
@@ -70,8 +71,11 @@ class Days:
         return float(np.sqrt((errors**2).mean())), *covered.values()
 
 
-def days(master, commands, rng, kw, *, gains=None, each=lambda step: ()):
-    """`kw` is times by loads. Readings bear the phases on record. `each` gives a step's edits."""
+def days(master, commands, rng, kw, *, gains=None, each=lambda step: (), at_source=False):
+    """`kw` is times by loads. Readings bear the phases on record. `each` gives a step's edits.
+
+    The head's meter is behind the first transformer, unless it is `at_source`.
+    """
     record, dss = engine_of(master), engine_of(master, commands)
     labels = {}
     for load in record.Loads:
@@ -79,12 +83,12 @@ def days(master, commands, rng, kw, *, gains=None, each=lambda step: ()):
         labels[load.Name()] = [f"{node}-{back}" if back else str(node) for node in feeds]
     head, side = (
         ("transformer." + dss.Transformers.AllNames()[0], 2)
-        if dss.Transformers.Count()
+        if dss.Transformers.Count() and not at_source
         else ("vsource.source", 1)
     )
     dss.Text.Command("batchedit load..* model=1 vminpu=0.3 vmaxpu=3")
     times = pd.date_range("2025-01-06", periods=len(kw), freq="15min")
-    level, rows, truth, amps, losses = dss.Vsources.PU(), [], [], [], []
+    level, rows, truth, amps, losses, taps = dss.Vsources.PU(), [], [], [], [], []
     for step, (time, powers) in enumerate(zip(times, kw, strict=True)):
         dss.Vsources.PU(level + rng.normal(0, 0.004))
         for load, power in zip(dss.Loads, powers, strict=True):
@@ -93,6 +97,7 @@ def days(master, commands, rng, kw, *, gains=None, each=lambda step: ()):
         dss.Text.Commands([*each(step), "solve"])
         truth.append(voltages(dss))
         amps.append(dss.PDElements.AllMaxCurrents(True))
+        taps.append({f"transformer.{t.Name()}": t.Wdg(2) or t.Tap() for t in dss.Transformers})
         losses.append(dss.Circuit.Losses()[0] / 1e3)
         for name, phases in (*((f"load.{n}", own) for n, own in labels.items()), (head, "123")):
             dss.Circuit.SetActiveElement(name)
@@ -120,4 +125,5 @@ def days(master, commands, rng, kw, *, gains=None, each=lambda step: ()):
         pd.DataFrame(truth, times),
     )
     amps = pd.DataFrame(amps, times, [name.lower() for name in dss.PDElements.AllNames()])
-    return Days(noisy, phasors.abs(), phasors, amps, pd.Series(losses, times), table.value)
+    losses, taps = pd.Series(losses, times), pd.DataFrame(taps, times)
+    return Days(noisy, phasors.abs(), phasors, amps, losses, table.value, taps)

@@ -55,6 +55,7 @@ def findings(
         "customers_outside": customers.element[
             is_outside(customers, summary["limits_pu"])
         ].nunique(),
+        "customers_off": customers.element[customers.hours_off > 0].nunique(),
         "overloaded": len(overloaded(loading)),
         "faulty_meters": health.element[health.verdict != OK].nunique(),
         "is_in_doubt": _misfits(summary)

@@ -163,7 +163,7 @@ def warnings(
     taps = {k: size for k, size in summary["moving_taps"].items() if k not in summary["followed"]}
     if moving := [f"{name} by {size:.2%}" for name, size in taps.items()]:
         yield (
-            f"these taps move during the readings, but not in steps that can be followed: "
+            "the readings vary as if these taps moved, but not in steps that can be followed: "
             f"{listing(moving)}. Each one's estimate is its mean, and its sigma includes the "
             "movement"
         )

@@ -74,6 +74,7 @@ class Steady:
         self._meters = known.meters if known else None
         knowledge = Knowledge(
             locator=Locator(known.network if known else record),
+            record=record,
             reference=reference,
             meters=self._meters,
             candidates=_candidates(record),

@@ -102,10 +102,14 @@ class Referral:
         change = np.where(np.abs(change) > AGREEMENT**2 * now.sigma, change, 0)
         return self.seen.changed(numbers[0], change), numbers[1] * scale, is_found
 
+    def start(self, numbers: Floats) -> Floats:
+        """The unknowns of a power flow at the metered powers."""
+        return self.system.unknowns(self._starts(self.seen.in_per_unit(*numbers)))
+
     def settled(self, numbers: Floats, positions: Floats) -> Referred:
         """Refer and solve by least squares in turn."""
         system, seen = self.system, self.seen
-        x = system.unknowns(self._starts(seen.in_per_unit(*numbers)))
+        x = self.start(numbers)
         value, sigma, _ = self.referred(numbers, system.states(x), positions)
         todo, is_settled = np.arange(len(x)), np.zeros(len(x), bool)
         for _ in range(_MOST_ROUNDS):

@@ -1,7 +1,7 @@
 """Estimate the blocks of a series whose network changes, as its history says.
 
 Snapshots that share a topology are solved as one stack. Their readings are referred to one position
-of the taps and capacitors, so those cost no model of their own. Only where the model's own
+of the taps, so those cost no model of their own. Only where the model's own
 voltages matter, as they do to a constraint, is the network made anew for each position.
 """
 
@@ -45,11 +45,11 @@ class Following:
         self._referral = lru_cache(_KEPT_ENGINES)(partial(Referral, names=self._names))
 
     def _new_engine(self, topology: Topology, taps: Taps | None) -> Engine:
-        """With `taps`, the topology has the capacitors' states too. Without, those are on."""
-        closed = dict(topology)
-        if taps is None:
-            closed |= {branch.name: True for branch in self._branches if branch.is_shunt}
-        is_usual = taps is None and topology == self._history.usual_topology
+        """The capacitors that move are on, unless the topology has them off."""
+        closed = {branch.name: True for branch in self._branches if branch.is_shunt} | dict(
+            topology
+        )
+        is_usual = taps is None and topology == self._history.usual_model
         made = self._history.usual if is_usual else None
         return Engine(self._settings.operated(closed, dict(taps or ()), self._names, made))
 
@@ -63,7 +63,7 @@ class Following:
             if t in history.blackouts:
                 yield Blackout.of(block.alone(k), self._settings.network, history.dead[t])
             else:
-                groups.setdefault(history.topologies[t], []).append(k)
+                groups.setdefault(history.models[t], []).append(k)
         for topology, rows in groups.items():
             yield from self._on_topology(topology, block.take(np.array(rows)), started)
 
@@ -78,14 +78,9 @@ class Following:
         return replace(block, value=value)
 
     def _can_refer(self, block: Block) -> bool:
-        """The slope of a current's magnitude turns too far when a capacitor switches."""
         settings = self._settings
-        has_capacitor = any(branch.is_shunt for branch in self._branches)
-        is_plain = is_stock(settings.formulation) and not (
-            settings.rules or settings.limits.constraints
-        )
-        reads_amps = has_capacitor and block.channels["quantity"].isin(["cm", "ca"]).any()
-        return is_plain and not reads_amps and block.times is not None
+        is_constrained = settings.rules or settings.limits.constraints
+        return is_stock(settings.formulation) and not is_constrained and block.times is not None
 
     def _on_topology(self, topology: Topology, block: Block, started: float) -> Iterator[Outcome]:
         if self._names and not self._can_refer(block):
@@ -115,7 +110,7 @@ class Following:
         groups: dict[tuple[Topology, Taps], list[int]] = {}
         for k, row in enumerate(self._history.positions.mean[self._history.snapshots(block)]):
             pairs = list(zip(self._branches, row.round(3), strict=True))
-            closed = {(item.name, bool(at >= 1 / 2)) for item, at in pairs if item.is_shunt}
+            closed = {(item.name, False) for item, at in pairs if item.is_shunt and at < 1 / 2}
             taps = {
                 (item.name, float(value_at(item, at))) for item, at in pairs if not item.is_shunt
             }

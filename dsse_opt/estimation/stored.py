@@ -17,6 +17,7 @@ from dsse_opt.io import text
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, MeterErrors, channel_names
 from dsse_opt.measurements.table import REQUIRED
 from dsse_opt.network.connections import Connection
+from dsse_opt.network.controls import control_of
 from dsse_opt.network.network import Network
 from dsse_opt.unknowns.base import Parameter
 from dsse_opt.unknowns.correction import Correction, Mover
@@ -128,6 +129,21 @@ def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _with_taps_on_their_windings(stored: dict[str, Any], network: Network) -> dict[str, Any]:
+    """Version 1 put every tap on the second of two windings. A factor on that ratio is the same as
+    its inverse on the first winding's, with the impedance times its square."""
+    parameters, logs, draws = (list(stored[key]) for key in ("parameters", "logs", "draws"))
+    for k, item in enumerate(stored["parameters"]):
+        branches = [control_of(network, name) for name in item["ratio_of"]]
+        if branches and all(len(own.terminals) == 2 and not own.tapped_side for own in branches):
+            added = Parameter(item["element"], "impedance", sigma=2 * item["sigma"])
+            draws.insert(len(logs), [2 * number for number in draws[k]])
+            parameters.append(asdict(added) | {"impedance_of": item["ratio_of"]})
+            logs.append(2 * logs[k])
+            logs[k], draws[k] = -logs[k], [-number for number in draws[k]]
+    return stored | {"parameters": parameters, "logs": logs, "draws": draws}
+
+
 def read_correction(source: str | os.PathLike[str], network: Network) -> Correction:
     path = Path(source) / FILE if Path(source).is_dir() else Path(source)
     content = text.read_text(path, InputError)
@@ -138,7 +154,8 @@ def read_correction(source: str | os.PathLike[str], network: Network) -> Correct
                 f"{path} is of format {stored['format_version']}: it needs a later dsse-opt"
             )
         check_network(stored["network"], network, str(path))
-        stored = _from_version_1(stored) if stored["format_version"] == 1 else stored
+        if stored["format_version"] == 1:
+            stored = _from_version_1(_with_taps_on_their_windings(stored, network))
         lasting = tuple(
             LastingError(**item | {"channels": tuple(ChannelName(*n) for n in item["channels"])})
             for item in stored["lasting"]

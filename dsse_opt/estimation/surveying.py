@@ -47,6 +47,7 @@ def history_of(settings: Settings, blocks: Iterable[Block], log: pd.DataFrame) -
         blocks = map(meters.errors.without_faults, blocks)
     known = Knowledge(
         locator=settings.locator,
+        record=settings.record,
         reference=settings.reference,
         meters=meters,
         movers=correction.movers if correction else {},

@@ -1,8 +1,8 @@
 """What each snapshot's readings say of the controls' positions, and how well they fit a topology.
 
-Each snapshot is solved with the controls at some positions. Let `r` be its residuals, and `C` the
-change of those for one step of each control, once the state has followed. The log likelihood of a
-further move `u` is then
+Each snapshot is solved by Gauss-Newton, with the positions as further unknowns that have a wide
+prior. Let `r` be its residuals, and `C` the change of those for one step of each control, once the
+state has followed. The log likelihood of a move `u` from the positions of the last iteration is
 
     pull·u - uᵀ information u / 2,    with pull = -Cᵀr and information = CᵀC
 """
@@ -10,6 +10,7 @@ further move `u` is then
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import lru_cache
 
@@ -37,12 +38,16 @@ Topology = frozenset[tuple[str, bool]]
 UNKNOWN_PRECISION = 16.0**-2
 # These bound the memory: snapshots times unknowns times controls, and the models that are kept.
 _STACK_ENTRIES, _KEPT_MODELS = 2_000_000, 4
+# The iterations end when a step moves no voltage by more than this. The linearisation is then off
+# by about its square, which no meter can see. Two or three iterations are usual.
+_CALM_PU, _MOST_ITERATIONS = 0.003, 8
 
 
 def with_topology(network: Network, topology: Topology, controls: Sequence[str]) -> Network:
-    """The network that readings are referred to, in which the controls' capacitors are on."""
+    """The network that readings are referred to, in which the controls' capacitors are on unless
+    the topology has them off."""
     shunts = (name for name in controls if control_of(network, name).is_shunt)
-    return operated(network, dict(topology) | dict.fromkeys(shunts, True))
+    return operated(network, dict.fromkeys(shunts, True) | dict(topology))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +55,25 @@ class Evidence:
     """Arrays have a row for each snapshot. One that was not solved has an infinite `misfit`.
 
     `misfit` is the chi-square that is left if the controls move to wherever suits the readings.
+    `pull` and `information` hold `at` some positions. `flows` is the power through each control.
     """
 
     misfit: Floats
     freedom: Floats
+    at: Floats
     pull: Floats
     information: Floats
+    flows: Complexes
 
     @classmethod
-    def none(cls, snapshots: int, controls: int) -> Evidence:
-        pull, information = np.zeros((snapshots, controls)), np.zeros((snapshots, *[controls] * 2))
-        return cls(np.full(snapshots, np.inf), np.ones(snapshots), pull, information)
+    def none(cls, positions: Floats) -> Evidence:
+        count, nothing = len(positions), np.zeros(positions.shape)
+        information = np.zeros((*positions.shape, positions.shape[1]))
+        unsolved = np.full(count, np.inf), np.ones(count)
+        return cls(*unsolved, positions.copy(), nothing, information, nothing + 0j)
+
+    def take(self, rows: Ints) -> Evidence:
+        return Evidence(*(getattr(self, item.name)[rows] for item in fields(self)))
 
     def put(self, rows: Ints, other: Evidence) -> None:
         for item in fields(self):
@@ -120,27 +133,20 @@ class Weighing:
     def evidence(
         self, topologies: Sequence[Topology], snapshots: Ints, positions: Floats
     ) -> Evidence:
-        """For these snapshots, each on its topology and at its positions."""
-        found = Evidence.none(*positions.shape)
+        """For these snapshots, each on its topology. `positions` are those that are expected."""
+        found = Evidence.none(positions)
         for referral, some, numbers in self._stacks(topologies, snapshots):
-            referred = referral.settled(numbers, positions[some])
-            if len(good := np.flatnonzero(referred.is_settled)):
-                now = referral.seen.in_per_unit(referred.value[good], referred.sigma[good])
-                linear = Linearization(referral.system.model(now), referred.x[good], now.weight > 0)
-                states = referral.system.states(linear.x)
-                steps = referral.effects(linear.factors, states, now, positions[some[good]])[1]
-                found.put(some[good], _evidence(linear, steps))
+            found.put(some, _evidence(referral, numbers, positions[some]))
         return found
 
     @one_thread
     def voltages(self, topology: Topology, snapshots: Ints, positions: Floats) -> Complexes:
-        """Of every node of the network, by least squares. NaN in a snapshot that is not solved."""
-        found = np.full((len(snapshots), len(self._network.grid.assembly.node_bus)), np.nan + 0j)
+        """Of every node of the network, from a power flow at the metered powers."""
+        found = np.zeros((len(snapshots), len(self._network.grid.assembly.node_bus)), complex)
         for referral, some, numbers in self._stacks([topology] * len(snapshots), snapshots):
-            referred, layout = referral.settled(numbers, positions[some]), referral.system.layout
+            layout, states = referral.system.layout, referral.system.states(referral.start(numbers))
             rows = layout.network.grid.assembly.node_rows @ layout.reduction.restore
-            volts = referral.system.states(referred.x) @ rows.T
-            found[some] = np.where(referred.is_settled[:, None], volts, np.nan)
+            found[some] = referral.controls.moved(states, positions[some])[0] @ rows.T
         return found
 
     @one_thread
@@ -158,12 +164,41 @@ class Weighing:
         return found
 
 
-def _evidence(linear: Linearization, steps: Floats) -> Evidence:
-    """`steps` are the changes of the residuals for a step of each control, in a fixed state."""
-    count, seen = steps.shape[2], linear.unexplained(steps) if steps.size else steps
-    information, pull = seen.mT @ seen, -np.einsum("smc,sm->sc", seen, linear.residuals)
-    covariance = np.linalg.inv(information + UNKNOWN_PRECISION * np.eye(count))
-    explained = np.einsum("sa,sab,sb->s", pull, covariance, pull)
-    freedom = linear.degrees_of_freedom - np.einsum("sab,sba->s", covariance, information)
-    misfit = np.maximum(linear.chi_square - explained, 0)
-    return Evidence(misfit, np.maximum(freedom, 1), pull, information)
+def _evidence(referral: Referral, numbers: Floats, expected: Floats) -> Evidence:
+    """A snapshot whose iterations run away, as they may on a wrong topology, keeps its best."""
+    system, seen, controls = referral.system, referral.seen, referral.controls
+    prior = np.diag([1.0 if item.is_shunt else UNKNOWN_PRECISION for item in controls.branches])
+    found, todo = Evidence.none(expected), np.arange(len(expected))
+    x, at = referral.start(numbers), expected
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for _ in range(_MOST_ITERATIONS):
+            states = system.states(x)
+            *referred, is_found = referral.referred(numbers[:, todo], states, at)
+            now = seen.in_per_unit(*referred)
+            linear = Linearization(system.model(now), x, now.weight > 0)
+            slopes, steps = (
+                linear.factors.slopes,
+                referral.effects(linear.factors, states, now, at)[1],
+            )
+            followed = np.zeros((*x.shape, 0))
+            if steps.size:
+                followed = linear.covariance_times(slopes.transposed_times(steps))
+                steps = steps - slopes.times(followed)
+            information, pull = steps.mT @ steps, -np.einsum("smc,sm->sc", steps, linear.residuals)
+            covariance = np.linalg.inv(information + prior)
+            move = np.einsum("sab,sb->sa", covariance, pull + (expected[todo] - at) @ prior)
+            misfit = np.square(linear.residuals + np.einsum("smc,sc->sm", steps, move)).sum(axis=1)
+            freedom = linear.degrees_of_freedom - np.einsum("sab,sba->s", covariance, information)
+            new = Evidence(
+                misfit, np.maximum(freedom, 1), at, pull, information, controls.flows(states)
+            )
+            is_good = is_found & (misfit < 2 * found.misfit[todo] + new.freedom)
+            found.put(todo[is_good], new.take(np.flatnonzero(is_good)))
+            step = linear.step - np.einsum("sxc,sc->sx", followed, move)
+            volts = np.abs(system.states(step)[:, : system.circuit.nodes]).max(axis=1)
+            ratios = np.abs(move * controls.factor_slopes(at))[:, ~controls.is_shunt]
+            goes_on = is_good & (np.maximum(volts, ratios.max(axis=1, initial=0)) > _CALM_PU)
+            todo, x, at = todo[goes_on], (x + step)[goes_on], (at + move)[goes_on]
+            if not len(todo):
+                break
+    return found

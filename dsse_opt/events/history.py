@@ -52,9 +52,9 @@ class Positions:
 class History:
     """Snapshots are numbered as in `times`.
 
-    Each topology says how it differs from `network`. `usual` is the network that the readings of
-    the commonest one are referred to. `dead` has the buses with no supply in each snapshot that has
-    such, and in the `blackouts` no meter has one.
+    Each topology says how it differs from `network`. The `models` are the same, with the capacitors
+    that are off, and `usual` is the network of the commonest model. `dead` has the buses with no
+    supply in each snapshot that has such, and in the `blackouts` no meter has one.
     `switching_pu` is the spread of each node's voltage in an interval in which a switch moved.
     `left_out` has the snapshots in which each channel, by its key, is to have no weight.
     """
@@ -63,7 +63,8 @@ class History:
     network: Network
     usual: Network
     topologies: list[Topology]
-    usual_topology: Topology
+    models: list[Topology]
+    usual_model: Topology
     positions: Positions
     events: pd.DataFrame
     dead: dict[int, frozenset[str]] = field(default_factory=dict)
@@ -76,11 +77,9 @@ class History:
     @classmethod
     def still(cls, network: Network, times: pd.Index) -> History:
         """Of a series in which nothing happens."""
-        count, nothing = len(times), Topology()
+        plain, positions = [Topology()] * len(times), Positions.none(len(times))
         events = events_table([], times)
-        return cls(
-            times, network, network, [nothing] * count, nothing, Positions.none(count), events
-        )
+        return cls(times, network, network, plain, plain, Topology(), positions, events)
 
     @property
     def is_still(self) -> bool:

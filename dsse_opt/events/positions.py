@@ -3,7 +3,7 @@
 The readings see several controls together: two regulators in series raise the same voltages. So
 each control in turn is followed through time, with the others held to what is known of them so far,
 and then stands for a Gaussian of the same mean and variance. That is expectation propagation
-(Minka, 2001). The snapshots are solved again wherever the positions have moved far.
+(Minka, 2001).
 """
 
 from __future__ import annotations
@@ -14,21 +14,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_mean_square, critical_value
-from dsse_opt.events.evidence import UNKNOWN_PRECISION, Evidence, Topology, Weighing
+from dsse_opt.events.evidence import UNKNOWN_PRECISION, Evidence
 from dsse_opt.events.log import Logged
 from dsse_opt.events.step_chain import Path, drift_log_likelihood, follow
-from dsse_opt.network.arrays import Bools, Floats, Ints
+from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.network.controls import position_of
 from dsse_opt.network.elements import Branch
 from dsse_opt.unknowns.correction import Mover
 
-# These bound the work. Both loops usually end after two turns.
-_MOST_SOLVES, _MOST_SWEEPS = 4, 4
+_MOST_SWEEPS = 4  # over all controls, which bounds the work. Two are usually enough
 _MOST_STEPS = 36  # from where a tap is expected: a regulator's whole range is 32
+_ROUNDING_VARIANCE = 1 / 12  # that whole steps leave beside any smooth curve
 _KNOWN_PRECISION = 1e6  # in 1/steps², of a position that is known
-# A move of less than this many steps is within the reach of the linearisation: its error is about
-# the move times the ratio's change, which is a hundredth of a step.
-_LINEAR_STEPS = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,33 +63,10 @@ def runs_of(values: np.ndarray) -> list[Ints]:
 
 
 def found_tracks(
-    weighing: Weighing,
-    topologies: Sequence[Topology],
-    tracks: Sequence[Track],
-    *,
-    is_calibrated: bool,
-) -> tuple[list[Track], Floats, Evidence]:
-    """The tracks, the columns of their doubt in each snapshot, and the evidence for them."""
-    at = np.column_stack([track.position for track in tracks])
-    evidence, todo = Evidence.none(*at.shape), np.arange(len(at))
-    for _ in range(_MOST_SOLVES):
-        evidence.put(
-            todo, weighing.evidence([topologies[k] for k in todo.tolist()], todo, at[todo])
-        )
-        found, doubt = _propagated(evidence, at, tracks, is_calibrated)
-        positions = np.column_stack([track.position for track in found])
-        # A capacitor's one step is large, and half of it counts as far.
-        reach = [_LINEAR_STEPS / (1 + track.branch.is_shunt) for track in tracks]
-        if not len(todo := np.flatnonzero((np.abs(positions - at) > reach).any(axis=1))):
-            break
-        at[todo] = positions[todo]
-    return found, doubt, evidence
-
-
-def _propagated(
-    evidence: Evidence, at: Floats, expected: Sequence[Track], is_calibrated: bool
+    evidence: Evidence, expected: Sequence[Track], *, is_calibrated: bool
 ) -> tuple[list[Track], Floats]:
-    """`at` are the positions at which the evidence was taken."""
+    """The tracks, and the columns of their doubt in each snapshot."""
+    at = evidence.at
     information = evidence.information / evidence.variance_factor[:, None, None]
     pull = evidence.pull / evidence.variance_factor[:, None]
     tracks, identity = list(expected), np.eye(len(expected))
@@ -108,7 +82,9 @@ def _propagated(
             seen = np.maximum(1 / column[:, k] - precision[:, k], UNKNOWN_PRECISION**2)
             measure = at[:, k] + (mean / column[:, k] - weighted[:, k]) / seen
             measure = start.position + np.clip(measure - start.position, -_MOST_STEPS, _MOST_STEPS)
-            tracks[k] = _followed(start, measure, 1 / seen, len(tracks), is_calibrated)
+            tracks[k] = _followed(
+                start, measure, 1 / seen, evidence.flows[:, k], len(tracks), is_calibrated
+            )
             own = 1 / np.maximum(tracks[k].variance, 1 / _KNOWN_PRECISION) - seen
             own = np.maximum(own, UNKNOWN_PRECISION)
             moved = tracks[k].position - at[:, k]
@@ -126,7 +102,12 @@ def _propagated(
 
 
 def _followed(
-    start: Track, measure: Floats, variance: Floats, controls: int, is_calibrated: bool
+    start: Track,
+    measure: Floats,
+    variance: Floats,
+    flow: Complexes,
+    controls: int,
+    is_calibrated: bool,
 ) -> Track:
     decisive = np.log(controls / FALSE_ALARM)  # the log odds at which a move is believed
     if start.log is not None:
@@ -134,7 +115,7 @@ def _followed(
         return _with_bias(track, measure, variance) if is_calibrated else track
     if start.mover is not None:
         return _known_mover(start, measure, variance, decisive)
-    return _candidate(start, measure, variance, decisive, controls)
+    return _candidate(start, measure, variance, flow, decisive, controls)
 
 
 def _steps(branch: Branch, measure: Floats, variance: Floats, *more: float) -> Floats:
@@ -171,10 +152,19 @@ def _known_mover(start: Track, measure: Floats, variance: Floats, decisive: floa
     return _on_path(start, path, moves=path.log_odds > decisive)
 
 
+def _follows_flow(measure: Floats, variance: Floats, flow: Complexes, controls: int) -> bool:
+    """Whether a wrong impedance would do: that shows as a ratio that is linear in the power."""
+    terms, weights = np.column_stack([np.ones(len(flow)), flow.real, flow.imag]), variance**-0.5
+    fit = np.linalg.lstsq(terms * weights[:, None], measure * weights)[0]
+    return _is_noise(measure - terms @ fit, variance + _ROUNDING_VARIANCE / 2, controls)
+
+
 def _candidate(
-    start: Track, measure: Floats, variance: Floats, decisive: float, controls: int
+    start: Track, measure: Floats, variance: Floats, flow: Complexes, decisive: float, controls: int
 ) -> Track:
     """It moves only if whole steps explain the readings far better than a constant or a drift.
+    The means of a busy regulator look like a drift too. So a suspect moves unless a wrong impedance
+    explains it.
 
     Otherwise it has one position throughout, which may be any, as its record can be wrong. If the
     readings vary more than that explains, it stands in for the unknown cause, which would
@@ -186,9 +176,11 @@ def _candidate(
         return replace(start, position=level, variance=start.variance + 1 / precision)
     steps = _steps(start.branch, measure, variance, level[0])
     path = follow(measure, variance, steps, np.ones(len(steps)))
-    over_drift = path.log_likelihood - drift_log_likelihood(measure, variance)
-    needed = -decisive if start.is_suspected else decisive
-    if path.log_odds > decisive and over_drift > needed and np.ptp(path.whole):
+    is_stepping = path.log_likelihood - drift_log_likelihood(measure, variance) > decisive
+    is_stepping &= path.log_odds > decisive
+    if start.is_suspected and not (is_stepping or start.branch.is_shunt):
+        is_stepping = not _follows_flow(measure, variance, flow, controls)
+    if is_stepping and np.ptp(path.whole):
         return _on_path(start, path, moves=True)
     spread = np.average((measure - level) ** 2, weights=1 / variance)
     share = spread / (spread + variance)

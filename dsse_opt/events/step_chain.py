@@ -23,6 +23,7 @@ from dsse_opt.network.arrays import Floats, Ints
 _CHANCES = np.array([0.0, 0.001, 0.01, 0.07, 0.3, 0.7])
 _BIASES = np.arange(-4, 5) / 9
 _NOISE_FACTORS = np.array([1.0, 3.0, 10.0, 100.0])
+_NOISE_PRIOR = 1 / _NOISE_FACTORS / (1 / _NOISE_FACTORS).sum()  # the stated noise is the likeliest
 _BIAS_SIGMA = 0.25  # in steps. The bias is within half a step, as more would be another step
 _EVEN = 1 / 12  # the variance of an even spread over a width of one
 _TINY = 1e-300
@@ -70,7 +71,7 @@ def follow(measure: Floats, variance: Floats, steps: Floats, prior: Floats) -> P
     noise = variance[:, None] * _NOISE_FACTORS + _EVEN * np.diff(_BIASES)[0] ** 2
     likelihoods = _log_likelihoods(measure, noise, centres, widths, starts, moves)
     weights = -((_BIASES / _BIAS_SIGMA) ** 2) / 2
-    likelihoods += (weights - logsumexp(weights))[:, None] - np.log(len(_NOISE_FACTORS))
+    likelihoods += (weights - logsumexp(weights))[:, None] + np.log(_NOISE_PRIOR)
     moving = float(logsumexp(likelihoods[1:]) - np.log(len(_CHANCES) - 1))
     chance, bias, factor = np.unravel_index(likelihoods[1:].argmax(), likelihoods[1:].shape)
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.events.evidence import Evidence, Topology, Weighing, with_topology
 from dsse_opt.events.history import History, Positions, events_table
 from dsse_opt.events.listing import States
@@ -30,22 +31,26 @@ from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.states import CLOSED
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.network.controls import control_of
+from dsse_opt.network.elements import Branch
+from dsse_opt.network.network import Network
 from dsse_opt.unknowns.correction import Mover
 
 ZERO_VOLTS = "zero volts"  # the verdict on a meter that reads so among live ones
+_OFF_SHARE = FALSE_ALARM  # a capacitor with a position below this is almost surely off throughout
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Knowledge:
     """What is known before a survey.
 
-    `meters` are a calibration's, and so are the `movers`. The `candidates` are further controls
-    that may move, and the `suspects` those among them that the calibration found to vary. Unlogged
-    switching is looked for if it `seeks_transfers`, or if a switch has a
-    log.
+    The `locator` is of the `record`, or of a calibration of it. `meters` and `movers` are that
+    calibration's. The `candidates` are further controls that may move, and the `suspects` those
+    among them that the calibration found to vary. Unlogged switching is looked for if it
+    `seeks_transfers`, or if a switch has a log.
     """
 
     locator: Locator
+    record: Network
     reference: str
     meters: MeterChanges | None = None
     movers: Mapping[str, Mover] = field(default_factory=dict)
@@ -135,14 +140,16 @@ class Survey:
                 },
             )
             before, after = (self.weighing.voltages(own, at, positions[at])[0] for own in options)
-            yield t, np.nan_to_num(spread[t] * (after - before) * (before * after != 0))
+            yield t, spread[t] * (after - before) * (before * after != 0)
 
     def _follow_readings(self) -> None:
         known, expected, evidence = self._known, self.tracks, None
 
         def follow_controls() -> Evidence:
-            self.tracks, self._doubt, found = found_tracks(
-                self.weighing, self._topologies, expected, is_calibrated=known.meters is not None
+            every = np.arange(len(self._topologies))
+            found = self.weighing.evidence(self._topologies, every, self._positions())
+            self.tracks, self._doubt = found_tracks(
+                found, expected, is_calibrated=known.meters is not None
             )
             return found
 
@@ -182,7 +189,23 @@ class Survey:
             def chance(before: Ints, after: Ints) -> float:
                 return float(chances[[*before[-1:], after[0]]].min())
 
-            yield States(branch, CLOSED, whole, is_inferred, float(logged[0]), log, chance)
+            # A series that begins as on record has no event there, whatever a calibration saw.
+            recorded = self._known.record.grid.elements.get(name, branch)
+            is_as_recorded = isinstance(recorded, Branch) and recorded.is_closed == found[0]
+            first = float(found[0] if is_as_recorded and log is None else logged[0])
+            yield States(branch, CLOSED, whole, is_inferred, first, log, chance)
+
+    def _models(self) -> list[Topology]:
+        """A capacitor's reactive power tells something of the voltage, so the sigmas would be too
+        small if one that is off were only referred away."""
+        banks = [track for track in self.tracks if track.branch.is_shunt]
+        if not banks:
+            return self._topologies
+        off = [((track.branch.name, False), track.position < _OFF_SHARE) for track in banks]
+        return [
+            topology.union(state for state, is_off in off if is_off[t])
+            for t, topology in enumerate(self._topologies)
+        ]
 
     def _history(self) -> History:
         network, times, outages = self._network, self._archive.times, self._outages
@@ -192,13 +215,15 @@ class Survey:
         whole, spreads = (
             np.reshape(own, (-1, count)).T for own in ([t.whole for t in self.tracks], spread)
         )
-        usual = Counter(self._topologies).most_common(1)[0][0]
+        models = self._models()
+        usual = Counter(models).most_common(1)[0][0]
         return History(
             times=times,
             network=network,
             usual=with_topology(network, usual, names),
             topologies=self._topologies,
-            usual_topology=usual,
+            models=models,
+            usual_model=usual,
             positions=Positions(names, self._positions(), whole, self._doubt, spreads),
             events=events_table([row for item in states for row in item.events(times)], times),
             dead=dict(self._dead_buses()),

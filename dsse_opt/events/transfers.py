@@ -45,6 +45,15 @@ class Fit:
     freedom: Floats
     cut_off: Ints
 
+    def take(self, rows: Ints) -> Fit:
+        return Fit(self.misfit[rows], self.freedom[rows], self.cut_off[rows])
+
+    def with_rows(self, rows: Ints, other: Fit) -> Fit:
+        new = self.take(np.arange(len(self.misfit)))
+        new.misfit[rows], new.freedom[rows] = other.misfit, other.freedom
+        new.cut_off[rows] = other.cut_off
+        return new
+
     @property
     def cost(self) -> Floats:
         return np.minimum(self.misfit, _IMPOSSIBLE) + 2 * _IMPOSSIBLE * self.cut_off
@@ -83,25 +92,26 @@ class TransferSearch:
         topologies, fit = list(topologies), self.fit(topologies, every, known)
         for _ in range(_MOST_ROUNDS):
             limit = fit.freedom * critical_mean_square(fit.freedom, len(every))
-            suspects = np.flatnonzero(
-                (fit.misfit > limit) & np.isfinite(fit.misfit) | fit.cut_off > 0
-            )
+            suspects = np.flatnonzero((fit.misfit > limit) | (fit.cut_off > 0))
             if not (operations := self._promising(topologies, held, fit, suspects)):
                 break
             trials = [
                 [self._after(own, item, held.get(t)) for t, own in enumerate(topologies)]
                 for item in operations
             ]
-            fits = [fit, *(self.fit(trial, every) for trial in trials)]
+            fits = [fit, *(self._refitted(fit, topologies, trial) for trial in trials)]
             if not (accepted := list(_accepted(fits))):
                 break
             for choice, run, chance in accepted:
                 chances[run] *= chance
                 for t in run.tolist():
                     topologies[t] = trials[choice - 1][t]
-                for name in ("misfit", "freedom", "cut_off"):
-                    getattr(fit, name)[run] = getattr(fits[choice], name)[run]
+                fit = fit.with_rows(run, fits[choice].take(run))
         return topologies, chances
+
+    def _refitted(self, fit: Fit, given: list[Topology], trial: list[Topology]) -> Fit:
+        rows = np.flatnonzero([old != new for old, new in zip(given, trial, strict=True)])
+        return fit.with_rows(rows, self.fit([trial[t] for t in rows.tolist()], rows))
 
     def _after(self, topology: Topology, operation: Operation, dead: Bools | None) -> Topology:
         """With the operation, unless that cuts a supply off or gives one to a part that is dead."""
@@ -143,8 +153,9 @@ def _accepted(fits: list[Fit]) -> Iterator[tuple[int, Ints, float]]:
     logs = (costs.min(axis=1)[:, None] - costs) / (2 * np.maximum(misfits.min(axis=1), 1)[:, None])
     count, chance = len(fits), FALSE_ALARM / costs.size
     moves = np.where(np.eye(count, dtype=bool), 1, chance)
+    path = likeliest(logs, moves[0], moves)
     # Where an operation makes no difference, the topology stays as it was given.
-    path = likeliest(logs - FALSE_ALARM * (np.arange(count) > 0), moves[0], moves)
+    path[costs[np.arange(len(path)), path] == costs[:, 0]] = 0
     for run in runs_of(path):
         choice = int(path[run[0]])
         gain = costs[run, 0] - costs[run, choice]

@@ -59,7 +59,7 @@ def control_buses(network: Network, names: Sequence[str]) -> set[int]:
 
 
 class Controls:
-    """Some controls of a reduced network, in which their capacitors are switched on.
+    """Some controls of a reduced network. A capacitor that is off in that network stays off.
 
     States are reduced ones, and arrays have a row for each snapshot. `ports` are the controls'
     own, among those of the whole network.
@@ -72,7 +72,8 @@ class Controls:
         spans = [assembly.ports.of(element) for element in elements]
         self.ports: Ints = np.array([port for span in spans for port in span], np.intp)
         self._owner = np.arange(len(names)).repeat([len(span) for span in spans])
-        is_shunt = np.array([item.is_shunt for item in self.branches], bool)[self._owner]
+        self.is_shunt = np.array([item.is_shunt for item in self.branches], bool)
+        is_shunt = self.is_shunt[self._owner]
         sides = np.array([item.tapped_side + 1 for item in self.branches], np.intp)[self._owner]
         is_tapped = ~is_shunt & (assembly.ports.side[self.ports] == sides)
         self._is_scaled = is_tapped | is_shunt
@@ -111,13 +112,14 @@ class Controls:
         for k, branch in enumerate(self.branches):
             if not branch.is_shunt:
                 factors[:, k] = branch.tap / value_at(branch, positions[:, k])
+            elif not branch.is_closed:
+                factors[:, k] = 1
         return factors
 
     def factor_slopes(self, positions: Floats) -> Floats:
         """The change of each factor for one step up, as a share of the factor if it is a tap's."""
-        is_shunt = [branch.is_shunt for branch in self.branches]
         change = self.factors(positions + 0.5) - self.factors(positions - 0.5)
-        return change / np.where(is_shunt, 1, self.factors(positions))
+        return change / np.where(self.is_shunt, 1, self.factors(positions))
 
     def as_seen_by(self, k: int, states: Complexes, factor: Floats) -> Complexes:
         """The states with which one control's unchanged law gives its currents, up to `factor`."""
@@ -130,6 +132,12 @@ class Controls:
         factor, plain = factors[:, self._owner], states @ self._currents.T
         unscaled = plain + (factor - 1) * (states @ self._currents_by_tap.T)
         return unscaled * np.where(self._is_scaled, factor, 1) - plain
+
+    def flows(self, states: Complexes) -> Complexes:
+        """The power into each tapped winding and each capacitor, by the network's own laws."""
+        volts = states[:, : self._circuit.nodes] @ self._to_nodes.conj().T
+        powers = volts * (states @ self._currents.T).conj() * self._is_scaled
+        return powers @ (self._owner[:, None] == np.arange(len(self.branches)))
 
     def _right_hand_sides(self, states: Complexes, factors: Floats) -> Complexes:
         circuit = self._circuit

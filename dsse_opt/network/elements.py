@@ -63,20 +63,17 @@ class Rating:
 class TapChanger:
     """How the number of a tap's step gives a transformer's ratio.
 
-    The turns of the winding are `turns_at_zero + number * step`. They are the ratio itself, unless
-    the tap changer `is_opposite`: on the other winding than that whose ratio is counted. The
-    defaults are a step-voltage regulator's, which has 32 steps of 5/8% (IEEE C57.15).
+    The defaults are a step-voltage regulator's, which has 32 steps of 5/8% (IEEE C57.15).
     """
 
     step: float = 0.00625
-    turns_at_zero: float = 1.0
-    is_opposite: bool = False
+    ratio_at_zero: float = 1.0
 
     def ratio(self, number: Floats) -> Floats:
-        return (self.turns_at_zero + number * self.step) ** (-1 if self.is_opposite else 1)
+        return self.ratio_at_zero + number * self.step
 
     def number(self, ratio: Floats) -> Floats:
-        return (ratio ** (-1 if self.is_opposite else 1) - self.turns_at_zero) / self.step
+        return (ratio - self.ratio_at_zero) / self.step
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -102,6 +99,7 @@ class Branch:
     rating: Rating | None = None
     nameplate: Nameplate | None = None
     tap_changer: TapChanger | None = None
+    named_tap_side: int | None = None  # from 0, if the file says which winding has the tap
     switched_on_law: Multiport | None = None
 
     @property
@@ -136,8 +134,9 @@ class Branch:
 
     @property
     def tapped_side(self) -> int:
-        """From 0: the second of two windings, or the first of more, which they all follow."""
-        return int(len(self.terminals) == 2)
+        """From 0. Unless the file names it, it is the second of two windings, or the first of
+        more, which they all follow."""
+        return int(len(self.terminals) == 2) if self.named_tap_side is None else self.named_tap_side
 
     @property
     def is_plain_line(self) -> bool:

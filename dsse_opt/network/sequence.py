@@ -57,7 +57,7 @@ class Section:
     goes: `through`, from the `first` or the `second` side to ground, or `nowhere`. `z1_back` is the
     impedance that the second side sees, if that is another. `phases` holds the series impedance
     and each end's admittance phase by phase, for a line that its sequences do not describe.
-    The first section of a transformer has its `rating` and its `tap_changer`.
+    The first section of a transformer has its `rating`, its `tap_changer` and the side that is on.
     """
 
     z1: complex
@@ -71,6 +71,7 @@ class Section:
     phases: tuple[Complexes, Complexes] | None = None
     rating: TransformerRating | None = None
     tap_changer: TapChanger | None = None
+    tap_side: int | None = None
 
 
 class SequenceNetwork:
@@ -172,7 +173,7 @@ class SequenceNetwork:
         branch = Branch(
             name, terminals, law, rated_v, length_m, closed_law=closed_law, rating=rating
         )
-        branch = replace(branch, tap_changer=legs[0].tap_changer)
+        branch = replace(branch, tap_changer=legs[0].tap_changer, named_tap_side=legs[0].tap_side)
         if rated_v and legs[0].rating:
             branch = replace(branch, nameplate=self._nameplate(legs, laws, closed, law))
         self._branches.append(branch)

@@ -12,6 +12,10 @@ const level = (y) => ({
   type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: RED, dash: "dash", width: 1 },
 });
 
+const moment = (x) => ({
+  type: "line", yref: "paper", y0: 0, y1: 1, x0: x, x1: x, line: { color: GREY, dash: "dot", width: 1 },
+});
+
 function draw(id, traces, height, layout) {
   const shared = {
     height,
@@ -53,7 +57,7 @@ function showCustomer(index) {
     ...(volts.high ? [line(low, `${name}: lowest`, BLUE), line(high, "highest", "#56b4e9")] : [line(low, name, BLUE)]),
   ];
   const layout = { hovermode: "x unified", yaxis: { title: { text: "|V|, pu" } }, uirevision: "kept" };
-  return draw("course", traces, 380, { ...layout, shapes: data.limits.map(level) });
+  return draw("course", traces, 380, { ...layout, shapes: [...data.limits.map(level), ...data.events.switching.map(moment)] });
 }
 
 function heatMap() {
@@ -111,8 +115,33 @@ function loading() {
   return draw("loading", traces, 340, { hovermode: "x unified", yaxis, colorway, showlegend: true, shapes: [level(100)] });
 }
 
+// The taps' positions stand over a row of marks for each element, on the time axis of the voltages.
+function events() {
+  const { taps, moves, elements } = data.events;
+  const colorway = [BLUE, "#d55e00", "#009e73", "#cc79a7", ORANGE, "#56b4e9", "#000"];
+  const lines = taps.map(({ name, times, steps }) => ({
+    x: times, y: steps, name: plain(name), mode: "lines", line: { shape: "hv", width: 1.5 }, yaxis: "y2",
+    hovertemplate: "step %{y}",
+  }));
+  const marks = {
+    x: moves.times, y: moves.elements.map(plain), text: moves.texts.map(plain), mode: "markers", hoverinfo: "text+x",
+    marker: { color: "#1c2430", size: 8, symbol: moves.areInferred.map((is) => (is ? "circle-open" : "circle")) },
+    showlegend: false,
+  };
+  const rows = 20 + 22 * elements, upper = lines.length ? 240 : 0, share = rows / (rows + upper);
+  const layout = {
+    colorway, showlegend: lines.length > 0,
+    xaxis: { range: [volts.times[0], volts.times.at(-1)], anchor: "y" },
+    yaxis: { type: "category", domain: [0, share], automargin: true, tickfont: { size: 10 } },
+    yaxis2: { title: { text: "tap step" }, domain: [Math.min(share + 0.04, 0.99), 1], visible: lines.length > 0 },
+  };
+  return draw("events", [...lines, marks], 80 + rows + upper, layout);
+}
+
 const choice = document.getElementById("customer");
 volts.names.forEach((name, index) => choice.add(new Option(name, index)));
 choice.addEventListener("change", () => showCustomer(Number(choice.value)));
-Promise.all([showCustomer(0), volts.names.length && heatMap(), feederMap(), data.loading.names.length && loading()]).then(
-  () => document.body.classList.add("drawn"));
+Promise.all([
+  showCustomer(0), volts.names.length && heatMap(), data.events.elements && events(), feederMap(),
+  data.loading.names.length && loading(),
+]).then(() => document.body.classList.add("drawn"));

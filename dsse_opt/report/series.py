@@ -15,6 +15,7 @@ from dsse_opt.answers.sentences import distinct, is_outside, overloaded, ranked
 from dsse_opt.answers.verdicts import OK
 from dsse_opt.errors import optional
 from dsse_opt.network.arrays import Floats
+from dsse_opt.report import events
 from dsse_opt.report.geometry import buses_of, geometry_of
 from dsse_opt.report.html import document, table
 
@@ -42,8 +43,10 @@ def page(answers: Answers, summary: dict[str, Any]) -> str:
         "voltages": _voltages(answers, customers),
         "map": _map(answers, customers),
         "loading": _loading(answers.loading_course, loading),
+        "events": events.plot_data(answers.history),
     }
     shown = ["element", "phase", "hours_under", "hours_over", "vm_min_pu", "min_time", "vm_max_pu"]
+    shown += ["hours_off"] * bool(facts["hours_off"])
     shown += ["en50160"] * bool((customers.en50160 != "").any())
     pooled = len(answers.voltage_course.times) < summary["snapshots"]
     pooling = " Each point is the extreme of several snapshots." * pooled
@@ -60,6 +63,7 @@ def page(answers: Answers, summary: dict[str, Any]) -> str:
         "Customers against time": _plot(
             "heat", f"By phase, and then outwards from the source.{some}"
         ),
+        **_events_section(answers),
         "Feeder map": _plot("map", "Point at a mark to see its values. Drag to zoom."),
         "Loading": _plot("loading", "The most loaded branches, on their worst conductor.")
         + table(_rounded(loading[[*peaks, "rating_is_default"]]), most=10),
@@ -81,8 +85,17 @@ def page(answers: Answers, summary: dict[str, Any]) -> str:
     )
 
 
+def _events_section(answers: Answers) -> dict[str, str]:
+    if answers.events.empty:
+        return {}
+    hint = "Each mark is a move. A hollow one is in no log, and was inferred from the readings."
+    tables = table(events.operations_table(answers.events)), table(_rounded(answers.events, 5), 20)
+    return {"Taps, capacitors and switches": _plot("events", hint) + "<br>".join(tables)}
+
+
 def _verdict(facts: dict[str, Any], summary: dict[str, Any]) -> tuple[str, str]:
     names = {
+        "customers_off": "customers who lost their supply",
         "customers_outside": "customers outside the limits",
         "overloaded": "overloaded branches",
         "faulty_meters": "faulty meters",
@@ -98,9 +111,9 @@ def _plot(name: str, hint: str, more: str = "") -> str:
     return f'<p class="hint">{hint}</p>{more}<div class="plot" id="{name}"></div>'
 
 
-def _rounded(rows: pd.DataFrame) -> pd.DataFrame:
+def _rounded(rows: pd.DataFrame, digits: int = 2) -> pd.DataFrame:
     rows = rows.round(
-        {name: 4 if name.endswith("_pu") else 2 for name in rows.select_dtypes(float)}
+        {name: 4 if name.endswith("_pu") else digits for name in rows.select_dtypes(float)}
     )
     dated = rows.select_dtypes(["datetime", "datetimetz"])
     return rows.assign(**{name: own.dt.strftime("%Y-%m-%d %H:%M") for name, own in dated.items()})

@@ -17,8 +17,9 @@ _FACTOR_RANGE = (0.8, 1.25)
 
 @dataclass(frozen=True)
 class Taps(Unknowns):
-    """The ratio of each transformer's second winding, or of the first if it has three.
+    """The ratio of each transformer's tapped winding.
 
+    Unless the network's file names that, it is the second of two windings, or the first of three.
     The default `sigma` is four steps of a regulator, or one of a fixed tap.
     """
 

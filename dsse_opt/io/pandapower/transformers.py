@@ -32,6 +32,7 @@ def two_winding(item: Record, tables: Tables, *, balanced: bool) -> Section:
         shift_deg=item("shift_degree", 0) + lead - lag,
         rating=_rating(item, item("sn_mva"), low, item("vk_percent")),
         tap_changer=_tap_changer(item),
+        tap_side={"hv": 0, "lv": 1}.get(item("tap_side", "")),
     )
     if balanced:
         return section
@@ -147,7 +148,7 @@ def _tap_changer(item: Record) -> TapChanger | None:
     if kind != "Ratio" or not is_even or item("tap_side", "") not in ("hv", "lv"):
         return None
     turns = 1 + (item("tap_pos", neutral) - neutral) * share
-    return TapChanger(share / turns, (1 - neutral * share) / turns, item("tap_side") == "hv")
+    return TapChanger(share / turns, (1 - neutral * share) / turns)
 
 
 def _leakage(item: Record, size: float, resistance: float) -> complex:

@@ -24,14 +24,16 @@ def two_winding(item: Record) -> Section:
         clock=item("clock"),
     )
     rating = _rating(item, item("sn"), volts[1], _at_tap(item, "uk"))
-    return replace(section, rating=rating, tap_changer=_tap_changer(item, volts))
+    changer = _tap_changer(item, volts)
+    side = item("tap_side", 0) if changer else None
+    return replace(section, rating=rating, tap_changer=changer, tap_side=side)
 
 
 def _tap_changer(item: Record, volts: list[float]) -> TapChanger | None:
     """Of two windings, whose present ratio counts as one."""
     direction, side = 1 if item("tap_max", 0) > item("tap_min", 0) else -1, item("tap_side", 0)
     step = direction * item("tap_size", 0) / volts[side]
-    return TapChanger(step, 1 - _position(item)[0] * step, side == 0) if step else None
+    return TapChanger(step, 1 - _position(item)[0] * step) if step else None
 
 
 def three_winding(item: Record) -> list[Section]:
