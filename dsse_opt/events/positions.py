@@ -148,7 +148,7 @@ def _known_mover(start: Track, measure: Floats, variance: Floats, decisive: floa
     mean, sigma = start.mover.mean, 2 * max(start.mover.spread, 1)
     steps = _steps(start.branch, measure, variance, mean - 2 * sigma, mean + 2 * sigma)
     prior = np.exp(-(((steps - mean) / sigma) ** 2) / 2) + FALSE_ALARM / len(steps)
-    path = follow(measure, variance, steps, prior)
+    path = follow(measure, variance, steps, prior, is_mover=True)
     return _on_path(start, path, moves=path.log_odds > decisive)
 
 
@@ -175,7 +175,7 @@ def _candidate(
     if _is_noise(measure - level, variance, controls):
         return replace(start, position=level, variance=start.variance + 1 / precision)
     steps = _steps(start.branch, measure, variance, level[0])
-    path = follow(measure, variance, steps, np.ones(len(steps)))
+    path = follow(measure, variance, steps, np.ones(len(steps)), is_mover=start.is_suspected)
     is_stepping = path.log_likelihood - drift_log_likelihood(measure, variance) > decisive
     is_stepping &= path.log_odds > decisive
     if start.is_suspected and not (is_stepping or start.branch.is_shunt):

@@ -6,7 +6,7 @@ between. In each snapshot the control moves with one chance, and short moves are
 
     measure[t] = position[t] + bias + noise[t]
 
-The bias is what lasting errors of the meters and of the records add. The chance of a move, the bias
+The bias is what lasting errors of the meters and of the records add. The habit of moving, the bias
 and a factor on the noise's variance are chosen by their marginal likelihood.
 """
 
@@ -19,8 +19,11 @@ from scipy.special import logsumexp
 
 from dsse_opt.network.arrays import Floats, Ints
 
-# The values that are tried. The chances run from a move in a thousand snapshots to one in most.
-_CHANCES = np.array([0.0, 0.001, 0.01, 0.07, 0.3, 0.7])
+# The habits that are tried. Each has the chance of a move in a snapshot, the odds of a move that is
+# one step longer, and the weight of moves within an interval: readings of one moment have none.
+_HABITS = [(0.0, 0.5, 1.0), (0.001, 0.5, 1.0), (0.01, 0.5, 1.0)]
+_HABITS += [(p, *rest) for p in (0.07, 0.3, 0.6) for rest in ((0.5, 1.0), (0.2, 1.0), (0.15, 0.02))]
+_CHANCES, _LONGER, _WITHIN = np.array(_HABITS).T
 _BIASES = np.arange(-4, 5) / 9
 _NOISE_FACTORS = np.array([1.0, 3.0, 10.0, 100.0])
 _NOISE_PRIOR = 1 / _NOISE_FACTORS / (1 / _NOISE_FACTORS).sum()  # the stated noise is the likeliest
@@ -57,13 +60,18 @@ class Path:
         return float(1 - first @ second)
 
 
-def follow(measure: Floats, variance: Floats, steps: Floats, prior: Floats) -> Path:
-    """`steps` are the whole positions that it may have, in order, and `prior` their weights."""
+def follow(
+    measure: Floats, variance: Floats, steps: Floats, prior: Floats, *, is_mover: bool = False
+) -> Path:
+    """`steps` are the whole positions that it may have, in order, and `prior` their weights.
+
+    For a control that is known to move, the path does not put that movement down to more noise.
+    """
     centres = np.linspace(steps[0], steps[-1], 2 * len(steps) - 1)
     is_between = np.arange(len(centres)) % 2 == 1
     widths = _EVEN * is_between
     first = np.interp(centres, steps, prior)
-    starts = first * np.where(is_between, _CHANCES[:, None] / 2, 1)
+    starts = first * np.where(is_between, (_CHANCES * _WITHIN)[:, None] / 2, 1)
     starts /= starts.sum(axis=1, keepdims=True)
     moves = _transitions(centres, is_between)
 
@@ -73,7 +81,8 @@ def follow(measure: Floats, variance: Floats, steps: Floats, prior: Floats) -> P
     weights = -((_BIASES / _BIAS_SIGMA) ** 2) / 2
     likelihoods += (weights - logsumexp(weights))[:, None] + np.log(_NOISE_PRIOR)
     moving = float(logsumexp(likelihoods[1:]) - np.log(len(_CHANCES) - 1))
-    chance, bias, factor = np.unravel_index(likelihoods[1:].argmax(), likelihoods[1:].shape)
+    tried = likelihoods[1:, :, : 2 if is_mover else None]
+    chance, bias, factor = np.unravel_index(tried.argmax(), tried.shape)
 
     errors, own = measure[:, None] - _BIASES[bias] - centres, noise[:, [factor]]
     seen = _scaled(_log_density(errors, own + widths))[0]
@@ -98,11 +107,12 @@ def follow(measure: Floats, variance: Floats, steps: Floats, prior: Floats) -> P
 
 
 def _transitions(centres: Floats, is_between: np.ndarray) -> Floats:
-    """For each chance of a move, from each state to each. A move of one more step is half as
-    likely. A control never stays between two steps, though it may be there again."""
-    reach = 0.5 ** np.abs(centres[:, None] - centres)
-    reach[np.diag_indices(len(centres))] *= is_between
-    reach /= reach.sum(axis=1, keepdims=True)
+    """For each habit, from each state to each. A control never stays between two steps, though it
+    may be there again."""
+    reach = _LONGER[:, None, None] ** np.abs(centres[:, None] - centres)
+    reach *= np.where(is_between, _WITHIN[:, None], 1)[:, None]
+    reach *= 1 - np.diag(~is_between)
+    reach /= reach.sum(axis=2, keepdims=True)
     leaves = np.where(is_between, 1, _CHANCES[:, None])[..., None]
     return leaves * reach + (1 - leaves) * np.eye(len(centres))
 
@@ -120,7 +130,7 @@ def _scaled(logs: Floats) -> tuple[Floats, Floats]:
 def _log_likelihoods(
     measure: Floats, noise: Floats, centres: Floats, widths: Floats, starts: Floats, moves: Floats
 ) -> Floats:
-    """The forward algorithm, for all chances by biases by noise factors at once."""
+    """The forward algorithm, for all habits by biases by noise factors at once."""
     shape = len(_CHANCES), len(_BIASES), len(_NOISE_FACTORS)
     belief, total = starts[:, None], np.zeros((shape[0], shape[1] * shape[2]))
     for first in range(0, len(measure), _CHUNK):

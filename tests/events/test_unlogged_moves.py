@@ -89,7 +89,8 @@ def test_a_wrong_impedance_beside_a_regulator_is_no_moving_tap(network, master):
     calibration, told = with_warnings(dsse.calibrate, network, days.readings, progress=False)
     assert any("still does not fit" in text for text in told)
     assert calibration.summary["followed"] == []
-    assert dsse.Estimator(network, calibration=calibration).solve(days.readings).events.empty
+    series, _ = with_warnings(dsse.Estimator(network, calibration=calibration).solve, days.readings)
+    assert series.events.empty
 
 
 def test_a_calibration_takes_a_log(network, master):
