@@ -2,6 +2,7 @@
 
 from dsse_opt import cases
 from dsse_opt.batch import run_study
+from dsse_opt.batch.fleet import run_fleet
 from dsse_opt.batch.streaming import stream
 from dsse_opt.calibration.calibration import Calibration, calibrate
 from dsse_opt.calibration.wiring.own_kinds import FaultKind, PossibleFault
@@ -118,6 +119,7 @@ __all__ = [
     "power_flow",
     "read_measurements",
     "read_network",
+    "run_fleet",
     "run_study",
     "simulate",
     "stream",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import errno
 import importlib
 import inspect
 import warnings
@@ -65,6 +66,24 @@ def optional(module: str, extra: str) -> Any:
             f"this needs {module.partition('.')[0]}, which comes with the extra '{extra}': "
             f"in a clone of dsse-opt, run pip install '.[{extra}]' ({cause})"
         ) from None
+
+
+def is_out_of_room(error: BaseException) -> bool:
+    """Whether a disk is full, or a quota or a limit on the size of files is reached."""
+    numbers = errno.ENOSPC, errno.EFBIG, errno.EDQUOT
+    return isinstance(error, OSError) and error.errno in numbers
+
+
+def lack_of_resources(error: BaseException) -> str:
+    """What to tell the user, if this error is that of a full disk or of exhausted memory."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return "there is not enough memory. Use fewer jobs, or a machine with more memory"
+    if is_out_of_room(error):
+        return (
+            f"there is no room for temporary files ({getattr(error, 'strerror', error)}). Free "
+            "some space, or name a folder that has some in the environment variable TMPDIR"
+        )
+    return ""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -13,7 +13,7 @@ from dsse_opt.answers.sentences import distinct, findings, operations
 from dsse_opt.answers.tallies import Customers, Loading
 from dsse_opt.answers.watch import Piece, customer_rows
 from dsse_opt.errors import InputError
-from dsse_opt.events.history import History
+from dsse_opt.events.history import OperatingRecord
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
@@ -49,13 +49,13 @@ class Answers:
     summary: dict[str, Any]
     voltage_course: Course  # `low`, `high` and `sigma`
     loading_course: Course  # `peak`
-    history: History
+    history: OperatingRecord
 
 
 class Gathering:
     """Its memory does not grow with the times, but for a few numbers for each."""
 
-    def __init__(self, history: History, limits_pu: tuple[float, float]) -> None:
+    def __init__(self, history: OperatingRecord, limits_pu: tuple[float, float]) -> None:
         self._history, self._network = history, (network := history.usual)
         self._clock, self._limits = Clock(history.times), checked_limits(*limits_pu)
         self._customers = Customers(

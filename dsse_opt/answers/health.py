@@ -20,34 +20,36 @@ from dsse_opt.diagnostics.faulty_meters import (
 )
 from dsse_opt.diagnostics.meter_sample import MeterSample, clock_errors, is_meter, sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_mean_square, critical_value
-from dsse_opt.events.history import History
+from dsse_opt.events.history import OperatingRecord
 from dsse_opt.formulations.shared_errors import system_for
 from dsse_opt.formulations.shortcut import System
+from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import MeterErrors
 from dsse_opt.measurements.observations import MeterChanges, Observations, buses_of, observe
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.runs import Runs
 from dsse_opt.measurements.slots import Slots
-from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
+from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.network import Network
+from dsse_opt.solvers.gauss_newton import least_squares
 from dsse_opt.solvers.threads import one_thread
 from dsse_opt.timeseries.clock import Clock
 
 
 class Health:
-    def __init__(self, clock: Clock, history: History) -> None:
+    def __init__(self, clock: Clock, history: OperatingRecord) -> None:
         self._clock, self._chosen = clock, sampled_snapshots(clock, history.usual)
         self._history = history
         later = [clock.later(self._chosen, seconds) for seconds in clock_errors(clock)]
         self._kept = np.unique(np.concatenate([self._chosen, *later]))
-        rows, count = (np.nan, len(self._kept)), len(self._chosen)
+        rows = np.nan, len(self._kept)
         self.totals = Slots(
             **dict.fromkeys(("fitted", "sum", "squares"), 0),
             **dict.fromkeys(("value", "sigma", "residual"), rows),
         )
         self._runs = Runs()
-        self._states: list[Complexes | None] = [None] * count
+        self._is_usual = np.zeros(len(clock.times), bool)
         self._channels: list[pd.DataFrame] = []
         self.snapshots, self._freedom, self._chi_square = 0, 0, 0.0
         self._critical: set[Any] = set()
@@ -69,8 +71,7 @@ class Health:
         cells = np.ix_(self._kept.searchsorted(positions[rows]), slots)
         for name in ("value", "sigma", "residual"):
             totals[name][cells] = getattr(piece, name)[rows]
-        for row, state in piece.states.items():
-            self._states[self._chosen.searchsorted(positions[row])] = state
+        self._is_usual[positions] = piece.is_usual
 
     @one_thread
     def judged(
@@ -85,7 +86,7 @@ class Health:
         misfit = self._chi_square / self._freedom if self._freedom else np.nan
         fit = {"misfit": misfit, "misfit_without_faults": misfit, "is_explained": True}
         errors = (changes and changes.errors) or MeterErrors()
-        rows = np.flatnonzero([state is not None for state in self._states])
+        rows = np.flatnonzero(self._is_usual[self._chosen])
         if len(rows) and self._is_worth_a_search(rows, meters, channels):
             seen = observe(Locator(network), channels.assign(value=1.0, sigma=1.0), changes)
             findings = self._search(seen, rows, network, reference)
@@ -138,9 +139,12 @@ class Health:
         def numbers(positions: Ints) -> Floats:
             return np.array([self._at(name, positions) for name in ("value", "sigma")])
 
-        system = system_for(System(lay_out(network, seen, reduce=True), reference), seen)
+        plain = System(lay_out(network, seen, reduce=True), reference)
+        system = system_for(plain, seen)
         sample = MeterSample.of(system, seen, numbers, self._chosen[rows], self._clock, self._runs)
-        states = np.array([system.layout.reduction.reduced(self._states[k]) for k in rows.tolist()])
+        start = system.unknowns(Starts(plain)(sample.now))
+        found = least_squares(system.model(sample.now), start, tol=1e-3)
+        states = system.states(np.where(found.iterations[:, None] > 0, found.x, start))
         # A gross fault at the head bends the estimate, so it is held to the customers' own powers.
         held = system.layout.held_to(states, sample.now, seen.is_real)
         return find_faulty_meters(sample, system.unknowns(held))

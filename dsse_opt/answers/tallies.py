@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from dsse_opt.answers.en50160 import Weeks
 from dsse_opt.answers.watch import Piece
-from dsse_opt.events.history import History
+from dsse_opt.events.history import OperatingRecord
 from dsse_opt.measurements.slots import Slots
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.timeseries.clock import Clock
@@ -51,7 +51,7 @@ class Customers:
         for slots in (self._totals, self.course, self.weeks.slots):
             slots.of(customers)
 
-    def table(self, history: History) -> pd.DataFrame:
+    def table(self, history: OperatingRecord) -> pd.DataFrame:
         totals, clock = self._totals, self._clock
         table = pd.DataFrame(list(totals.labels), columns=["element", "phase", "bus"], dtype=object)
         off = history.hours_off(table.bus.tolist())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,10 @@ class Piece:
     chi_square: Floats
     freedom: Ints
     critical: list[tuple[Any, ...]]  # the keys of channels that nothing checks, if that was asked
-    states: dict[int, Complexes]  # of the whole network, for some of the rows
+    is_usual: bool  # whether `value` is that of the usual network, on which faults are searched for
+
+    def with_times(self, times: pd.Index, *, is_usual: bool) -> Piece:
+        return replace(self, times=times, is_usual=is_usual)
 
 
 class Watch:
@@ -109,12 +112,11 @@ class Watch:
         as_read: Block,
         block: Block,
         removed: dict[int, float],
-        kept: Ints,
         *,
+        is_usual: bool,
         checks: bool,
     ) -> Piece:
-        """`block` is what was fitted. `removed` has the residuals of channels that were left out,
-        and `kept` the rows whose states are wanted."""
+        """`block` is what was fitted. `removed` has the residuals of channels left out."""
         states, seen, count = assessment.real_states, assessment.observations, len(self._customers)
         phasors = states @ self._sized.T
         assessment.linear.restore()
@@ -155,7 +157,7 @@ class Watch:
             chi_square=np.nansum(residual[:, list(removed)] ** 2, 1) + assessment.linear.chi_square,
             freedom=assessment.linear.degrees_of_freedom,
             critical=[self._keys[k] for k in (_critical(assessment, block) if checks else ())],
-            states=dict(zip(kept.tolist(), assessment.states[kept] @ self._restore.T, strict=True)),
+            is_usual=is_usual,
         )
 
 

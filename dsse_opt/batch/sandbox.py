@@ -14,6 +14,7 @@ import signal
 import subprocess
 import sys
 import threading
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -29,6 +30,17 @@ class LostError(Exception):
     def __init__(self, status: str, message: str) -> None:
         super().__init__(status, message)
         self.status, self.message = status, message
+
+
+def portable(error: Exception) -> Exception:
+    """An error that the parent can unpickle and raise, with the place where it arose."""
+    place = "".join(traceback.format_tb(error.__traceback__)[-2:]).rstrip()
+    try:
+        copy: Exception = pickle.loads(pickle.dumps(error))
+    except Exception:  # its class may be one that only this process has
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note(f"It arose in a worker, at:\n{place}")
+    return copy
 
 
 class _Child:

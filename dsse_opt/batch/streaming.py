@@ -1,45 +1,55 @@
-"""Estimate a long series of readings straight to files, in constant memory."""
+"""Estimate a long series of readings straight to files, in constant memory.
+
+The readings are gone through twice: once to survey what moved, and once to estimate. Each block of
+estimates is staged as a part of its own, so that a killed run can be resumed. The parts are joined
+at the end, and the answers are gathered over all the times that the folder then holds.
+"""
 
 from __future__ import annotations
 
+import json
 import os
-import pickle
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from dsse_opt.answers.answers import LIMITS_PU, Gathering, checked_limits
-from dsse_opt.answers.watch import Piece
-from dsse_opt.batch import cluster, sandbox
+from dsse_opt.answers.stored_pieces import PieceReader
+from dsse_opt.batch import appending, series_state
+from dsse_opt.batch.block_solving import BlockSolver, solved_blocks
+from dsse_opt.batch.series_state import SeriesState
 from dsse_opt.diagnostics.widening import SIGNS
-from dsse_opt.errors import InputError, SolveError, optional, unknown_choice
-from dsse_opt.estimation.method import Method, Solver, solver_of
+from dsse_opt.errors import InputError, optional, unknown_choice, warn
+from dsse_opt.estimation.method import Method
 from dsse_opt.estimation.surveying import follows_changes, history_of
+from dsse_opt.events import joining
 from dsse_opt.events.history import History
 from dsse_opt.ingest.recording import Recording
 from dsse_opt.ingest.sources import Sources
-from dsse_opt.io.folder import refuse_overwriting, result_files
-from dsse_opt.io.output import TableWriter, staged, write_page
+from dsse_opt.io.folder import ESTIMATE, STATE, name_in, refuse_overwriting, result_files
+from dsse_opt.io.output import FORMATS, TableWriter
 from dsse_opt.io.replay import Replay
-from dsse_opt.measurements.block import Channels
+from dsse_opt.io.staging import APPENDED, locked, replacing, staging, write_text
+from dsse_opt.io.table_parts import join_parts
+from dsse_opt.measurements.block import Block, Channels
 from dsse_opt.measurements.placing import Placer
 from dsse_opt.report.series import page
-from dsse_opt.results.estimates import TABLES, Estimates, Outcome
-from dsse_opt.results.series import summarize, tables_of, warnings_of, write_answers
-from dsse_opt.results.watching import Watcher, in_order
+from dsse_opt.results.estimates import TABLES
+from dsse_opt.results.series import stale_warning, summarize, write_answers
 
 _ROWS_PER_BLOCK = 100_000  # of the widest table that is written
-_BLOCK_LIMIT_S = 24 * 3600.0
 
-Written = tuple[dict[str, pd.DataFrame], list[str], list[Piece]]  # with a block's warnings
+
+class StaleCalibrationError(Exception):
+    """Nothing was written, so that the caller can calibrate again first."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,31 +61,8 @@ class Output:
     tables: Sequence[str]
     limits_pu: tuple[float, float]
     report: str | None
-
-
-class _Blocks:
-    """Solves the blocks of one series, and makes their tables."""
-
-    def __init__(self, estimator: Method, tables: Sequence[str], history: History) -> None:
-        self._estimator, self._names = estimator, [*tables, "snapshots"]
-        self._channels, self._watcher, self._history = Channels(), Watcher(history), history
-
-    @cached_property
-    def _solver(self) -> Solver:
-        return solver_of(self._estimator, self._history)
-
-    def __call__(self, table: pd.DataFrame) -> Written:
-        outcomes, pieces = [], []
-
-        def watched(outcome: Outcome) -> Outcome:
-            """While it still has the solver's factors."""
-            outcomes.append(outcome)
-            if isinstance(outcome, Estimates):
-                pieces.append(self._watcher(outcome))
-            return outcome
-
-        made = self._solver(self._channels.block(table), time.perf_counter())
-        return tables_of(map(watched, made), self._names), warnings_of(outcomes), pieces
+    appends: bool = False
+    refuses_stale: bool = False
 
 
 def stream(
@@ -87,6 +74,7 @@ def stream(
     tables: Sequence[str] = TABLES,
     limits: tuple[float, float] = LIMITS_PU,
     report: bool = False,
+    append: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
@@ -95,11 +83,18 @@ def stream(
     """Estimate every time in `readings`, write the tables to `out`, and return the summary.
 
     `format` is `csv` or `parquet`. The answers are always written, for these `limits` of the
-    voltage, and with `report` a page of them. With `jobs` or a `scheduler`, blocks of snapshots are
-    spread over Dask. Other keywords are those of `read_measurements`.
+    voltage, and with `report` a page of them. With `append`, only the times that `out` lacks are
+    added to it, and a run that was killed is resumed. With `jobs` or a `scheduler`, blocks of
+    snapshots are spread over Dask. Other keywords are those of `read_measurements`.
     """
-    path = "" if report else None
-    output = Output(folder=Path(out), format=format, tables=tables, limits_pu=limits, report=path)
+    output = Output(
+        folder=Path(out),
+        format=format,
+        tables=tables,
+        limits_pu=limits,
+        report="" if report else None,
+        appends=append,
+    )
     with Recording(readings, **reading_options) as recording:
         return write_series(estimator, recording, output, jobs, scheduler, progress)
 
@@ -112,97 +107,180 @@ def write_series(
     scheduler: str | None,
     progress: bool,
 ) -> dict[str, Any]:
-    started, tables = time.perf_counter(), list(dict.fromkeys(output.tables))
+    _check(estimator, recording, output, is_spread=jobs is not None or scheduler is not None)
+    with locked(output.folder), ExitStack() as stack:
+        run = _Run(estimator, recording, output, stack)
+        if run.times.empty:
+            return run.unchanged()
+        history = run.surveyed()
+        head = series_state.encoded_run(run.settings, history, recording.log, run.checksums())
+        work = series_state.name_of_work(head, run.earlier)
+        # A tracker's blocks depend on each other, so it cannot take up where another left off.
+        resumes = output.appends and estimator.settings.about.method != "tracking"
+        with staging(output.folder, ESTIMATE, work, resumes=resumes) as scratch:
+            (parts := scratch / "parts").mkdir(exist_ok=True)
+            (parts / "head").write_bytes(head)
+            run.write_parts(history, parts, jobs, scheduler, progress)
+            return run.finished(history, parts, scratch)
+
+
+def check_output(output: Output) -> None:
+    """Refuse before the work starts what could not be written after it."""
+    checked_limits(*output.limits_pu)
     if output.report is not None:
         optional("plotly", "plots")
-    for name in set(tables) - set(TABLES):
+    if output.format not in FORMATS:
+        raise InputError(unknown_choice("format", output.format, FORMATS))
+    if output.format == "parquet":
+        optional("pyarrow", "files")
+    for name in set(output.tables) - set(TABLES):
         raise InputError(unknown_choice("table", name, TABLES))
+
+
+def _check(estimator: Method, recording: Recording, output: Output, *, is_spread: bool) -> None:
+    check_output(output)
     if estimator.settings.unknowns:
         raise InputError(
             "a stream cannot share unknowns between its blocks: call solve, or calibrate"
         )
     if recording.times.empty:
         raise InputError("these readings have no time column: call solve")
-    assembly = estimator.network.grid.assembly
-    width = len(assembly.ports.node if "flows" in tables else assembly.node_state)
+    if is_spread and estimator.settings.about.method == "tracking":
+        raise InputError("tracking takes the snapshots one after another, so it cannot be spread")
     refuse_overwriting(result_files(output.folder), recording.files)
-    limits_pu = checked_limits(*output.limits_pu)
-    place = Placer(estimator.settings.record)
-    blocks: Iterable[pd.DataFrame] = map(place, recording.blocks(_ROWS_PER_BLOCK // width))
-    with ExitStack() as stack:
-        history = History.still(estimator.network, recording.times)
-        if follows_changes(estimator.settings, recording.log):
-            blocks = stack.enter_context(Replay(blocks))
-            history = history_of(estimator.settings, map(Channels().block, blocks), recording.log)
-        gathering = Gathering(history, limits_pu)
-        scratch = stack.enter_context(staged(output.folder))
-        writers = {
-            name: stack.enter_context(TableWriter(scratch, name, output.format, recording.times))
-            for name in (*tables, "snapshots")
-        }
-        bar = stack.enter_context(
-            tqdm(
-                total=len(recording.times),
-                unit="snapshot",
-                delay=2,
-                mininterval=1,
-                file=sys.stderr,
-                disable=not progress,
-            )
+
+
+class _Run:
+    """`times` are those that it adds to the folder."""
+
+    def __init__(
+        self, estimator: Method, recording: Recording, output: Output, stack: ExitStack
+    ) -> None:
+        self._estimator, self._recording, self._output = estimator, recording, output
+        self._started, self._tables = time.perf_counter(), list(dict.fromkeys(output.tables))
+        limits, every = checked_limits(*output.limits_pu), recording.times
+        self.settings = appending.described(estimator.settings, output.format, self._tables, limits)
+        self.earlier = SeriesState([])
+        if output.appends:
+            self.earlier = appending.earlier_state(output.folder, self.settings, every)
+        self._is_new = (
+            ~every.isin(self.earlier.times) if self.earlier.runs else np.ones(len(every), bool)
         )
-        solve = _Blocks(estimator, tables, history)
-        outcomes: Iterable[Written] = map(solve, blocks)
-        if jobs is not None or scheduler is not None:
-            if estimator.settings.about.method == "tracking":
-                raise InputError(
-                    "tracking takes the snapshots one after another, so it cannot be spread"
-                )
-            outcomes = _spread(stack.enter_context(cluster.connect(jobs, scheduler)), solve, blocks)
-        done = []
-        warnings: list[str] = []
-        for found, told, pieces in outcomes:
-            for piece in in_order(pieces):
-                gathering.add(piece)
-            for name, table in found.items():
-                writers[name].write(table)
-            done.append(found["snapshots"])
-            signs = [sign for sign in SIGNS if sign in warnings and sign not in told]
-            warnings = told + signs if told else warnings
-            bar.update(len(done[-1]))
-        about, warnings = estimator.settings.about, warnings + history.warnings
-        summary = summarize(about, pd.concat(done), started, warnings, recording.missing)
-        summary["warnings"] += place.finish()
-        summary["account"] = recording.account
+        self.times, self._checksums = every[self._is_new], np.zeros(len(every), np.uint64)
+        self._place, self._channels = Placer(estimator.settings.record), Channels()
+        self._blocks = stack.enter_context(Replay(self._new_readings()))
+
+    def _new_readings(self) -> Iterator[pd.DataFrame]:
+        """It also takes the checksums of the times that are not new."""
+        assembly, every = self._estimator.network.grid.assembly, self._recording.times
+        width = len(assembly.ports.node if "flows" in self._tables else assembly.node_state)
+        for table in map(self._place, self._recording.blocks(_ROWS_PER_BLOCK // width)):
+            is_new = self._is_new[every.get_indexer(table["time"])]
+            if not is_new.all():
+                self._note_checksums(Channels().block(table[~is_new]))
+            if is_new.any():
+                yield table if is_new.all() else table[is_new]
+
+    def _note_checksums(self, block: Block) -> Block:
+        places = self._recording.times.get_indexer(block.times)
+        self._checksums[places] = series_state.checksums(block)
+        return block
+
+    def checksums(self) -> np.ndarray:
+        return self._checksums[self._is_new]
+
+    def surveyed(self) -> History:
+        settings = self._estimator.settings
+        blocks = (self._note_checksums(self._channels.block(table)) for table in self._blocks)
+        log = appending.whole_log(self.earlier, self._recording.log, settings.network)
+        if follows_changes(settings, log):
+            return history_of(settings, blocks, log)
+        _exhaust(blocks)
+        return History.still(settings.network, self.times)
+
+    def _resent(self) -> list[str]:
+        return appending.resent(self.earlier, self._recording.times, self._checksums)
+
+    def unchanged(self) -> dict[str, Any]:
+        """The summary of a folder that has all the times already."""
+        _exhaust(self._blocks)
+        folder, told = self._output.folder, self._resent()
+        for message in told:
+            warn(message)
+        summary = json.loads((folder / name_in(folder, ESTIMATE, "summary.json")).read_bytes())
+        return summary | {"added": 0, "added_failed": 0, "warnings": summary["warnings"] + told}
+
+    def write_parts(
+        self, history: History, parts: Path, jobs: int | None, scheduler: str | None, progress: bool
+    ) -> None:
+        """A block's part of the state is written last, and shows that the block is done."""
+        solver = BlockSolver(self._estimator, self._tables, history, self._channels)
+        options: dict[str, Any] = {"delay": 2, "mininterval": 1, "disable": not progress}
+        with tqdm(total=len(self.times), unit="snapshot", file=sys.stderr, **options) as bar:
+
+            def undone() -> Iterator[tuple[int, pd.DataFrame]]:
+                for number, table in enumerate(self._blocks):
+                    if (parts / f"{number:08}.state").is_file():
+                        bar.update(table["time"].nunique())
+                    else:
+                        yield number, table
+
+            for number, (tables, state) in solved_blocks(solver, undone(), jobs, scheduler):
+                for name, table in tables.items():
+                    format, times = self._output.format, self._recording.times
+                    with TableWriter(parts, f"{number:08}.{name}", format, times) as writer:
+                        writer.write(table)
+                with replacing(parts / f"{number:08}.state") as path:
+                    path.write_bytes(state)
+                bar.update(len(tables["snapshots"]))
+
+    def finished(self, history: History, parts: Path, scratch: Path) -> dict[str, Any]:
+        """Join the parts, and write the answers of the whole span."""
+        output, about = self._output, self._estimator.settings.about
+        added = scratch / (STATE + APPENDED * bool(self.earlier.runs))
+        with added.open("wb") as file:
+            for path in (parts / "head", *sorted(parts.glob("*.state"))):
+                file.write(path.read_bytes())
+        state = SeriesState([output.folder / STATE] * bool(self.earlier.runs) + [added])
+        records = [
+            joining.from_json(run.head.facts["record"], about.network) for run in state.runs[:-1]
+        ]
+        record, new = joining.joined([*records, history]), state.runs[-1].snapshots()
+        if output.refuses_stale and stale_warning(about, new):
+            raise StaleCalibrationError(stale_warning(about, new))
+        warnings = _warnings(state) + history.warnings + self._resent()
+        missing = sum(block.facts["missing"] for block in state.runs[-1].blocks)
+        summary = summarize(about, state.snapshots(), self._started, warnings, missing, new)
+        summary["warnings"] += self._place.finish()
+        summary["account"] = self._recording.account
+        summary |= {"added": len(new), "added_failed": int((new["status"] != "solved").sum())}
+        gathering = Gathering(record, output.limits_pu)
+        for piece in state.pieces(PieceReader(about.network, about.meters)):
+            gathering.add(piece)
         answers = gathering.answers(about.reference, about.meters)
         write_answers(answers, summary, scratch, output.format)
-        if output.report is not None:
-            write_page(output.report or scratch / "report.html", page(answers, summary))
-    return summary | {"answers": answers.summary}
+        self._join_tables(parts, scratch)
+        has_page = (output.folder / name_in(output.folder, ESTIMATE, "report.html")).is_file()
+        if output.report is not None or (self.earlier.runs and has_page):
+            write_text(output.report or scratch / "report.html", page(answers, summary))
+        return summary | {"answers": answers.summary}
+
+    def _join_tables(self, parts: Path, scratch: Path) -> None:
+        are_later = not self.earlier.runs or self.times[0] > self.earlier.times.max()
+        for name in (f"{table}.{self._output.format}" for table in (*self._tables, "snapshots")):
+            earlier = self._output.folder / name if self.earlier.runs else None
+            own = sorted(parts.glob(f"*.{name}"))
+            if own or earlier:
+                join_parts(own, scratch / name, earlier, are_later=are_later)
 
 
-def _solve_remotely(solve: _Blocks, item: tuple[int, bytes]) -> Written | InputError:
-    try:
-        return solve(pickle.loads(item[1]))
-    except InputError as error:
-        return error
+def _exhaust(items: Iterable[object]) -> None:
+    for _ in items:
+        pass
 
 
-def _spread(
-    workers: cluster.Cluster, solve: _Blocks, blocks: Iterable[pd.DataFrame]
-) -> Iterator[Written]:
-    """The blocks' tables from a cluster, put back in order."""
-    shared = optional("cloudpickle", "bench").dumps(solve)
-    pieces = (
-        cluster.Work(shared, _solve_remotely, (index, pickle.dumps(block)), _BLOCK_LIMIT_S)
-        for index, block in enumerate(blocks)
-    )
-    early, due = {}, 0
-    for piece, answer in workers.run(pieces):
-        if isinstance(answer, sandbox.LostError):
-            raise SolveError(f"a block of snapshots was lost: {answer.message}")
-        if isinstance(answer, InputError):
-            raise answer
-        early[piece.item[0]] = answer
-        while due in early:
-            yield early.pop(due)
-            due += 1
+def _warnings(state: SeriesState) -> list[str]:
+    """Those of the last block that has any, which knows all the meters, and any block's signs."""
+    told = [block.facts["warnings"] for block in state.runs[-1].blocks]
+    last: list[str] = next((own for own in reversed(told) if own), [])
+    return last + [s for s in SIGNS if s not in last and any(s in own for own in told)]

@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from dsse_opt.io.output import staged, write_csv
+from dsse_opt.io.output import write_csv
+from dsse_opt.io.staging import staged
 from dsse_opt.report import plots
 
 COLUMNS = """case formulation criterion solver seed status solve_s total_s err_max err_avg rmse

@@ -17,6 +17,8 @@ import pandas as pd
 from dsse_opt._version import __version__
 from dsse_opt.answers.sentences import operations
 from dsse_opt.calibration import phases, sentences
+from dsse_opt.calibration.known import Known
+from dsse_opt.calibration.learned_habits import habits_of
 from dsse_opt.calibration.priors import KINDS
 from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.script import script
@@ -32,8 +34,10 @@ from dsse_opt.estimation import stored
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.ingest.recording import Recording
+from dsse_opt.io.folder import CALIBRATION
 from dsse_opt.io.networks import read_batches
-from dsse_opt.io.output import staged, write_csv, write_json, write_page
+from dsse_opt.io.output import write_csv, write_json
+from dsse_opt.io.staging import staged, write_text
 from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import Block, Channels
 from dsse_opt.measurements.meter_errors import MOVING_TAP
@@ -44,6 +48,7 @@ from dsse_opt.network.arrays import Ints
 from dsse_opt.network.network import Network
 from dsse_opt.report.calibration import page
 from dsse_opt.unknowns.correction import Correction
+from dsse_opt.unknowns.origin import Origin
 
 _MOST_ROUNDS = 3  # of surveying what moves and calibrating, which bounds the work
 
@@ -66,10 +71,11 @@ class Calibration:
 
         A network from OpenDSS also gets `edits.dss`. With `report`, there is a `report.html`.
         """
-        with staged(folder) as scratch:
+        with staged(folder, CALIBRATION) as scratch:
             write_csv(self.corrections, scratch / "corrections.csv")
             write_json(self.summary, scratch / "summary.json")
-            (scratch / stored.FILE).write_text(json.dumps(stored.as_json(self.correction)), "utf-8")
+            content = json.dumps(stored.as_json(self.correction, self.corrections))
+            (scratch / stored.FILE).write_text(content, "utf-8")
             if self.correction.record.grid.is_opendss:
                 (scratch / "edits.dss").write_text(script(self.correction), "utf-8")
             if report:
@@ -78,7 +84,7 @@ class Calibration:
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page. Needs the extra `plots`."""
         found = sentences.in_order(self.corrections)
-        write_page(
+        write_text(
             path, page(self.network, self.corrections, found, self.summary, self._check.errors_v)
         )
 
@@ -104,6 +110,7 @@ def calibrate(
     reference: str | None = None,
     progress: bool = True,
     fault_kinds: Iterable[FaultKind] = (),
+    known: pd.DataFrame | str | os.PathLike[str] | None = None,
     **reading_options: Any,
 ) -> Calibration:
     """Find what is wrong in a network's records, from the readings of a day or more.
@@ -113,6 +120,7 @@ def calibrate(
     pseudo       for the customers with no meter, if not what the metered ones suggest
     reference    as for an `Estimator`
     fault_kinds  further kinds of fault to look for, each a `FaultKind`
+    known        rows of `element`, `parameter` and `value` that were checked in the field
 
     Other keywords are those of `read_measurements`. Raises `InputError` for bad input, and
     `SolveError` if no snapshot can be solved at all.
@@ -123,6 +131,7 @@ def calibrate(
     settings = Settings.checked(network, reference=reference, pseudo=pseudo or True)
     listed = [fault_kinds] if isinstance(fault_kinds, FaultKind) else fault_kinds
     own_kinds = [OwnKind(kind, network, sentences.PLURALS) for kind in listed]
+    checked = Known.read(known)
     account: list[str] = []
     warned: list[str] = []
     logs: list[pd.DataFrame] = []
@@ -144,9 +153,12 @@ def calibrate(
                     settings.reference,
                     progress=progress,
                     own_kinds=own_kinds,
+                    known=checked,
                 )
                 stack.enter_context(closing(procedure))
-                calibration = _calibrated(procedure, steady, judged, kinds, settings.reference)
+                calibration = _calibrated(
+                    procedure, steady, checked, judged, kinds, settings.reference
+                )
             if not rounds_left or (again := survey(calibration.correction)).agrees_with(steady):
                 break
             steady = again
@@ -159,7 +171,12 @@ def calibrate(
 
 
 def _calibrated(
-    procedure: Procedure, steady: Steady, judged: Ints, kinds: list[str], reference: str
+    procedure: Procedure,
+    steady: Steady,
+    known: Known,
+    judged: Ints,
+    kinds: list[str],
+    reference: str,
 ) -> Calibration:
     """Fit, judge the records, and check the result against the record itself."""
 
@@ -182,7 +199,11 @@ def _calibrated(
         table = as_recorded(table, refitted)
         after = corrected_fit()
     correction = steady.on_record(_with_doubts(procedure, last, chances, unexplained))
-    table, count = steady.with_moves(table), len(procedure.archive.times)
+    correction = correction.with_meters(
+        habits=habits_of(correction.record, procedure.archive),
+        origin=Origin.of(correction.values, steady.history.times, after.summary["passed"]),
+    )
+    table, count = known.in_table(steady.with_moves(table)), len(procedure.archive.times)
     levels, left_out = last.learned.levels, procedure.faults.left_out
     summary: dict[str, Any] = {
         "format_version": stored.FORMAT_VERSION,

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
+from dsse_opt.calibration.known import Known
 from dsse_opt.calibration.learned_priors import group_scales, with_spreads
 from dsse_opt.calibration.meter_faults import STEADY_POWER, MeterFaults, search_meters
 from dsse_opt.calibration.phases import Choice, Option, right_share
@@ -104,17 +105,21 @@ class Procedure:
         *,
         progress: bool,
         own_kinds: Sequence[Kind] = (),
+        known: Known | None = None,
     ) -> None:
         # As given; with the wiring's own pseudo-measurements; and without the faulty readings.
         self._given = self._as_read = self.archive = archive
         self._chosen, self._reference = chosen, reference
+        known = known or Known()
         start, self._postponed = without_postponed_levels(
-            starting_correction(network, archive, kinds)
+            known.applied(starting_correction(network, archive, kinds))
         )
         assert start.errors is not None
         self.correction, self._first_levels = start, start.errors.levels
         self._reversed: set[ChannelName] = set()
-        self.is_metered = metered_connections(network, archive.channels) if start.phases else {}
+        metered = metered_connections(network, archive.channels) if start.phases else {}
+        self.is_metered = dict(zip(start.phases, metered.values(), strict=True))
+        self._known_switches = start.switches
         self._moves, self._moves_singly = Counter[Connection](), False
         self.unsettled_phases: set[Connection] = set()
         self.unsettled: Bools = np.zeros(len(start.values), bool)
@@ -125,7 +130,9 @@ class Procedure:
         )
         self.group_scales: dict[str, float] = defaultdict(lambda: 1.0)
         self.faults, self.passes, self.is_settled = MeterFaults(), 0, False
-        self.switches = Switches(network, archive, self._spread(_SWITCH_SNAPSHOTS))
+        self.switches = Switches(
+            network, archive, self._spread(_SWITCH_SNAPSHOTS), known.switches()
+        )
         self._tries_switches = "switches" in kinds
         self._switches_seen: list[object] = [(start.phases, start.wiring)]
         self.switch_chances: dict[str, float] = {}
@@ -163,8 +170,10 @@ class Procedure:
         self._keeps_record, self._tries_switches = True, False
         self._on_record[: len(self.correction.parameters)] = True
         values = last.posterior.within_bounds(last.target, self._on_record)
-        phases = {item: item.phase for item in self.correction.phases}
-        self.correction = replace(self.correction.with_values(values), phases=phases, switches={})
+        phases = {item: item.default_phase for item in self.correction.phases}
+        self.correction = replace(
+            self.correction.with_values(values), phases=phases, switches=self._known_switches
+        )
         if self.correction.wiring:
             self._rewire(())
         return self._settle(self._chosen)
@@ -178,6 +187,7 @@ class Procedure:
 
     def _exchanged(self) -> dict[Connection, int]:
         unmetered = [item for item, is_read in self.is_metered.items() if not is_read]
+        unmetered = [item for item in unmetered if len(item.options) > 1]
         trials = Trials(
             self.archive, self._spread(_EARLY_SNAPSHOTS), self._reference, self.priors()
         )
@@ -323,9 +333,9 @@ class Procedure:
             if isinstance(edit, Reconnection | ForeignMeter):
                 for item in (item for item in phases if edit.customer in item.members):
                     if isinstance(edit, Reconnection):
-                        phases[item] = edit.phase or phases[item]
+                        phases[item] = edit.phase if edit.phase in item.options else phases[item]
                     elif self.is_metered[item] and len(item.customers) == 1:
-                        phases[item], self.is_metered[item] = item.phase, False
+                        phases[item], self.is_metered[item] = item.default_phase, False
         return phases
 
     def _step_back(self, last: Pass) -> None:
@@ -425,7 +435,7 @@ class Procedure:
             self._moves, self._moves_singly = Counter(), True
         self.unsettled_phases = {item for item, n in self._moves.items() if n >= _MOST_MOVES}
         phases |= {item: item.phase for item in self.unsettled_phases}
-        values = np.where(self._on_record, 0, stepped(correction, target).values)
+        values = np.where(self._on_record, target, stepped(correction, target).values)
         self.correction = replace(correction.with_values(values), phases=phases)
         known = 1 - (new.posterior.sigmas / new.posterior.priors) ** 2
         self.spare = max(1 - known.sum() / max(new.equations.freedom, 1), 1 / 2)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +25,11 @@ _MOST_TRIALS = 50  # for each switch, which bounds the work
 class Switches:
     """A change is one switch toggled, or an open one closed and another opened in its loop."""
 
-    def __init__(self, record: Network, archive: Archive, sample: Ints) -> None:
+    def __init__(
+        self, record: Network, archive: Archive, sample: Ints, held: Collection[str]
+    ) -> None:
+        """The `held` switches are known, and keep their states."""
+        self._held = set(held)
         self._graph, self.sample = SupplyGraph(record), sample
         self.recorded, self._live = self._graph.switches, self._graph.supplied
         self._has_supply, self._has_none = np.zeros((2, len(record.buses)), bool)
@@ -46,7 +50,7 @@ class Switches:
     def _neighbours(self, states: dict[str, bool]) -> Iterator[dict[str, bool]]:
         """Without those that only cut a supply off, unless the meters say that it is."""
         live, conflicts = self._live(states), self._conflicts(states)
-        for change in self._graph.operations(states):
+        for change in filter(self._held.isdisjoint, self._graph.operations(states)):
             other = states | change
             is_whole = not (live > self._live(other)).any()
             if self._conflicts(other) < conflicts + is_whole:

@@ -26,11 +26,10 @@ from dsse_opt.measurements.meter_errors import (
     serial_numbers,
 )
 from dsse_opt.unknowns.base import Parameter
-from dsse_opt.unknowns.lasting_errors import GAIN
+from dsse_opt.unknowns.lasting_errors import GAIN, METER_PARAMETERS
 
 COLUMNS = ["element", "parameter", "recorded", "estimated", "sigma", "probability", "changed"]
 COLUMNS += ["verdict", "meter", "to", "evidence"]
-METER_PARAMETERS = {"voltage_gain": ("vm",), "power_gain": ("p", "q")}
 
 _NOUNS = {
     "impedance": "impedance",

@@ -14,9 +14,9 @@ from importlib import import_module
 from typing import Any
 
 from dsse_opt.cli.parser import parser
-from dsse_opt.errors import DsseWarning, InputError, SolveError
+from dsse_opt.errors import DsseWarning, InputError, SolveError, is_out_of_room, lack_of_resources
 
-BAD_INPUT, NO_SOLUTION, INTERRUPTED = 2, 3, 130
+BAD_INPUT, NO_SOLUTION, NO_MEMORY, INTERRUPTED = 2, 3, 4, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,6 +37,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # as with `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
+        except (MemoryError, OSError) as error:
+            if not (cause := lack_of_resources(error)):
+                raise
+            status = BAD_INPUT if is_out_of_room(error) else NO_MEMORY
+    # By now the traceback has let go of the arrays that it held.
+    print(f"dsse-opt: error: {cause}", file=sys.stderr)
+    return status
 
 
 @contextmanager

@@ -11,12 +11,12 @@ from dsse_opt.io.folder import CALIBRATION, result_files
 
 
 def run(arguments: argparse.Namespace) -> None:
-    own = (arguments.out / name for name in (*CALIBRATION, "calibration.json"))
-    protect_inputs(arguments, *result_files(arguments.out), *own)
+    protect_inputs(arguments, *result_files(arguments.out, CALIBRATION))
     calibration = calibrate(
         network_of(arguments),
         source_of(arguments),
         only=arguments.only,
+        known=arguments.known,
         pseudo=pseudo_of(arguments),
         reference=arguments.reference,
         **reading_options(arguments),

@@ -11,13 +11,15 @@ from dsse_opt.batch.streaming import Output, write_series
 from dsse_opt.cli.inputs import estimator_of, protect_inputs, reading_options, source_of
 from dsse_opt.errors import InputError, SolveError, optional, warn
 from dsse_opt.ingest.recording import Recording
-from dsse_opt.io.folder import is_page, result_files
+from dsse_opt.io.folder import ESTIMATE, is_page, result_files
 from dsse_opt.io.networks import is_json
-from dsse_opt.io.output import staged
+from dsse_opt.io.staging import staged
 from dsse_opt.report.page import sentences
 from dsse_opt.results.estimates import TABLES
 from dsse_opt.results.result import Result, write
 from dsse_opt.results.series import Series, describe, write_all
+
+_NO_TIMES = "--append adds times to a series, so it needs tables or exports with a time column"
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -27,6 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
         tables=arguments.tables or TABLES,
         limits_pu=checked_limits(*arguments.limits or LIMITS_PU),
         report=arguments.report,
+        appends=arguments.append,
     )
     for module in ("matplotlib", "plotly") if output.report is not None else ():
         optional(module, "plots")
@@ -38,7 +41,10 @@ def run(arguments: argparse.Namespace) -> None:
     if output.limits_pu[0] > 2:
         warn("--limits are in per unit, such as 0.9 1.1, and these look like volts")
     estimator = estimator_of(arguments)
-    if (source := source_of(arguments)) is None:
+    source = source_of(arguments)
+    if output.appends and (source is None or (isinstance(source, Path) and is_json(source))):
+        raise InputError(_NO_TIMES)
+    if source is None:
         _write_one(estimator.solve(), output, bool(arguments.limits))
         return
     if isinstance(source, Path) and is_json(source):
@@ -51,6 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
         if len(recording.times):
             where = arguments.jobs, arguments.scheduler
             _tell(write_series(estimator, recording, output, *where, True), output)
+        elif output.appends:
+            raise InputError(_NO_TIMES)
         else:
             _write_one(estimator.solve(recording.whole()), output, bool(arguments.limits))
 
@@ -60,7 +68,7 @@ def _write_one(result: Result, output: Output, has_limits: bool) -> None:
     risk = result.probability_outside(lower, upper)
     if has_limits:
         result.voltages["p_outside"] = risk.p_outside
-    with staged(output.folder) as scratch:
+    with staged(output.folder, ESTIMATE) as scratch:
         write(result, scratch, output.format, output.tables)
         if output.report is not None:
             result.report(output.report or scratch / "report.html", lower_pu=lower, upper_pu=upper)
@@ -69,7 +77,7 @@ def _write_one(result: Result, output: Output, has_limits: bool) -> None:
 
 
 def _write_batch(series: Series, output: Output) -> None:
-    with staged(output.folder) as scratch:
+    with staged(output.folder, ESTIMATE) as scratch:
         write_all(series, scratch, output.format, output.tables)
         if output.report is not None:
             series.report(output.report or scratch / "report.html")
@@ -78,6 +86,8 @@ def _write_batch(series: Series, output: Output) -> None:
 
 def _tell(summary: dict[str, Any], output: Output) -> None:
     where = f"Results in {output.folder}\n"
+    if output.appends:
+        where = f"{summary['added']} of those times were added by this run. {where}"
     print(describe(summary), where, *summary["answers"]["findings"], sep="\n")
-    if summary["failed"]:
-        raise SolveError(f"{summary['failed']} snapshots were not solved; the others are written")
+    if failed := summary.get("added_failed", summary["failed"]):
+        raise SolveError(f"{failed} snapshots were not solved; the others are written")

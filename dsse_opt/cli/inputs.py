@@ -7,22 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from dsse_opt import methods
-from dsse_opt.cases import names
+from dsse_opt.batch.named_networks import network_named
 from dsse_opt.constraints.voltage import VoltageBounds
 from dsse_opt.estimation.method import Method
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.ingest.readings import read_measurements
 from dsse_opt.ingest.sources import listed
 from dsse_opt.io.folder import refuse_overwriting
-from dsse_opt.io.networks import read_network
 from dsse_opt.network.network import Network
-
-
-def network_named(text: str, **options: Any) -> Network:
-    """The file at this path or, if there is none, the bundled case of this name."""
-    if names.is_bundled(text) and not Path(text).is_file():
-        return names.bundled(text)
-    return read_network(text, **options)
 
 
 def network_of(arguments: argparse.Namespace) -> Network:
@@ -59,7 +51,7 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def protect_inputs(arguments: argparse.Namespace, *outputs: Path) -> None:
-    names = ("meters", "columns", "profile", "candidates")
+    names = ("meters", "columns", "profile", "candidates", "known")
     options = [path for name in names if (path := getattr(arguments, name, None))]
     readings = listed(arguments.readings, *options) if arguments.readings else []
     refuse_overwriting(outputs, [Path(arguments.network), *readings, *options])

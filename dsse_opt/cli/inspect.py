@@ -13,7 +13,8 @@ from dsse_opt.ingest.archives import unpacked
 from dsse_opt.ingest.inspection import Inspection, columns_map, inspected
 from dsse_opt.ingest.sources import listed
 from dsse_opt.io.folder import refuse_overwriting
-from dsse_opt.io.output import staged, write_csv
+from dsse_opt.io.output import write_csv
+from dsse_opt.io.staging import replacing
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -31,8 +32,8 @@ def run(arguments: argparse.Namespace) -> int:
             found.append(Inspection(str(file), refusal=str(refusal)))
             print(found[-1], end="\n\n")
     if len(table := columns_map(found)):
-        with staged(out.parent) as scratch:
-            write_csv(table, scratch / out.name)
+        with replacing(out) as path:
+            write_csv(table, path)
         print(f"The map of the columns is in {out}. Correct its means, and pass it with --columns.")
     return BAD_INPUT if any(own.refusal for own in found) else 0
 

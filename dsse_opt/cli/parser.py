@@ -19,7 +19,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="dsse-opt",
         description="State estimation for unbalanced distribution networks.",
-        epilog="Exit status: 0 solved, 2 bad input, 3 no solution.",
+        epilog="Exit status: 0 solved, 2 bad input or a full disk, 3 no solution, 4 out of memory.",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"dsse-opt {__version__}")
@@ -37,6 +37,7 @@ def parser() -> argparse.ArgumentParser:
             "calibrate", "find what is wrong in the records: phases, cables, taps, meters, wiring"
         )
     )
+    _fleet(command("fleet", "calibrate and estimate many feeders, from exports that they share"))
     _inspect(command("inspect", "show how files of readings are read, and map their columns"))
     _place(command("place", "choose the meters that would most improve an estimate"))
     _bench(command("bench", "run a study: many feeders, meters and estimators"))
@@ -76,6 +77,17 @@ def _estimate(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an HTML page (default: DIR/report.html)",
     )
+    _result_options(output)
+    add(
+        "--append",
+        action="store_true",
+        help="add only the times that DIR lacks, and resume a run that was killed",
+    )
+    _cluster(command, "spread a time series over this many processes")
+
+
+def _result_options(group: Any) -> None:
+    add = group.add_argument
     add(
         "--limits",
         type=float,
@@ -91,7 +103,16 @@ def _estimate(command: argparse.ArgumentParser) -> None:
         metavar="TABLE",
         help="besides the answers, only these of voltages, flows, injections, residuals",
     )
-    _cluster(command, "spread a time series over this many processes")
+
+
+def _fleet(command: argparse.ArgumentParser) -> None:
+    _reading_options(command)
+    add = command.add_argument
+    add("feeders", metavar="FEEDERS", type=Path, help="a table with the columns feeder and network")
+    add("readings", metavar="EXPORTS", nargs="+", type=Path, help="files, archives or folders")
+    add("--out", required=True, type=Path, metavar="DIR", help="gets a folder for each feeder")
+    _result_options(command.add_argument_group("results"))
+    _cluster(command, "local processes (default: one for each core)")
 
 
 def _calibrate(command: argparse.ArgumentParser) -> None:
@@ -100,6 +121,12 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
     text = f"look only at these of {', '.join(kinds)}"
     command.add_argument(
         "--only", nargs="+", type=str.lower, choices=kinds, metavar="KIND", help=text
+    )
+    command.add_argument(
+        "--known",
+        type=Path,
+        metavar="FILE",
+        help="rows of element, parameter and value that were checked in the field",
     )
 
 

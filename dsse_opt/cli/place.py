@@ -7,7 +7,8 @@ import argparse
 from dsse_opt.cli.inputs import estimator_of, protect_inputs, readings_of
 from dsse_opt.errors import InputError
 from dsse_opt.estimation.placement import place_meters
-from dsse_opt.io.output import staged, write_csv
+from dsse_opt.io.output import write_csv
+from dsse_opt.io.staging import staged
 from dsse_opt.results.result import Result
 
 

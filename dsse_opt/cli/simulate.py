@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import argparse
 
-from dsse_opt.cli.inputs import network_named
-from dsse_opt.io.output import staged, write_csv
+from dsse_opt.batch.named_networks import network_named
+from dsse_opt.io.output import write_csv
+from dsse_opt.io.staging import staged
 from dsse_opt.measurements.meters import METERS
 from dsse_opt.measurements.simulation import simulate
 

@@ -53,7 +53,7 @@ class Method(ABC):
                 for message in history.warnings if history else ():
                     warned.append(message)
                     warn(message)
-                result.summary["warnings"] += warned
+                result.summary["warnings"] += [*warned, *self.settings.about.warnings]
                 return result
             runs = [(self, block)]
         outcomes = (item for own, block in runs for item in solver_of(own, history)(block, started))

@@ -110,6 +110,8 @@ class Posterior:
         bounds = np.full((len(mean), 2), (-np.inf, np.inf))
         for row, parameter in zip(bounds, self._correction.parameters, strict=False):
             row[:] = parameter.bounds
+        for k, error in enumerate(self._correction.lasting, len(self._correction.parameters)):
+            bounds[k] = bounds[k] if error.known is None else error.known
         held = np.zeros(len(mean), bool) if on_record is None else on_record.copy()
         at = np.zeros(len(mean))
         while True:

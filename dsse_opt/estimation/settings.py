@@ -11,8 +11,9 @@ import pandas as pd
 
 from dsse_opt.constraints.base import Constraint, Limits
 from dsse_opt.criteria import CRITERIA, Criterion
-from dsse_opt.errors import InputError, MeasurementError, unknown_choice
+from dsse_opt.errors import InputError, MeasurementError, unknown_choice, warn
 from dsse_opt.estimation import stored
+from dsse_opt.estimation.edited_records import adapted, signatures_of
 from dsse_opt.estimation.pseudo import Pseudo, priors_of
 from dsse_opt.formulations import FORMULATIONS, Formulation
 from dsse_opt.ingest.readings import read_measurements
@@ -113,11 +114,13 @@ class Settings:
             unknowns=list(unknowns),
             correction=None,
         )
-        return (
-            settings
-            if calibration is None
-            else settings.corrected(_correction(calibration, network))
-        )
+        if calibration is None:
+            return settings
+        correction, told = _correction(calibration, network)
+        for message in told:
+            warn(message)
+        about = replace(settings.about, calibration=correction.origin, warnings=told)
+        return replace(settings, about=about).corrected(correction)
 
     def corrected(self, correction: Correction, parameters: pd.DataFrame | None = None) -> Settings:
         """The same on the corrected network and meters, with no unknowns left."""
@@ -128,6 +131,9 @@ class Settings:
         limits = Limits(self.limits.constraints, locator)
         own = replace(self, locator=locator, limits=limits, about=about)
         pseudo = self.pseudo and self.pseudo.with_rows(unrecorded_readings(correction.wiring))
+        if pseudo and correction.habits and correction.errors:
+            scale = correction.errors.levels.get("pseudo q", 1.0) ** -0.5
+            pseudo = replace(pseudo, habits=correction.habits, reactive_scale=scale)
         return replace(own, pseudo=pseudo, unknowns=[], correction=correction)
 
     def operated(
@@ -181,13 +187,19 @@ class Settings:
         return split_log(self.pseudo.table.assign(value=value, sigma=sigma, pseudo=True))
 
 
-def _correction(calibration: Calibrated | str | os.PathLike[str], network: Network) -> Correction:
+def _correction(
+    calibration: Calibrated | str | os.PathLike[str], network: Network
+) -> tuple[Correction, list[str]]:
+    """For this network, whose records may have been edited since, and the warnings about that."""
     if isinstance(calibration, str | os.PathLike):
         return stored.read_correction(calibration, network)
     if not isinstance(found := getattr(calibration, "correction", None), Correction):
         raise InputError(f"expected a Calibration or its folder, not {type(calibration).__name__}")
-    stored.check_network(stored.fingerprint(found.record), network, "the calibration")
-    return replace(found, record=network)
+    own = replace(found, record=network)
+    if found.record is network:
+        return own, []
+    own, said = adapted(own, signatures_of(found), "the calibration")
+    return own, [said] * bool(said)
 
 
 def _block(what: str, choice: Any, base: type, known: Mapping[str, type]) -> Any:

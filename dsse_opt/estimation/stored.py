@@ -1,4 +1,4 @@
-"""A correction as a file, which opens only on the network that it was made for."""
+"""A correction as a file, which opens only on the feeder that it was made for."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.errors import InputError
+from dsse_opt.estimation import hand_edits
+from dsse_opt.estimation.edited_records import adapted, signatures_of
 from dsse_opt.io import text
+from dsse_opt.measurements.habits import Habits
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, MeterErrors, channel_names
 from dsse_opt.measurements.table import REQUIRED
 from dsse_opt.network.connections import Connection
@@ -22,6 +25,7 @@ from dsse_opt.network.network import Network
 from dsse_opt.unknowns.base import Parameter
 from dsse_opt.unknowns.correction import Correction, Mover
 from dsse_opt.unknowns.lasting_errors import OFFSET, LastingError
+from dsse_opt.unknowns.origin import Origin
 from dsse_opt.unknowns.wiring import EDITS
 
 FORMAT_VERSION = 2
@@ -57,14 +61,21 @@ def check_network(made_for: dict[str, Any], network: Network, label: str) -> Non
         cause = "an impedance, a tap or a switch differs"
     else:
         return
-    raise InputError(f"{label} was made for another network than {network.name}: {cause}")
+    raise InputError(
+        f"{label} was made for another network than {network.name}: {cause}. Calibrate again"
+    )
 
 
-def as_json(correction: Correction) -> dict[str, Any]:
+def as_json(correction: Correction, table: pd.DataFrame) -> dict[str, Any]:
+    """`table` is that of the corrections, which is kept so that an edit of its file shows."""
     number = {item: k for k, item in enumerate(correction.phases)}
     return {
         "format_version": FORMAT_VERSION,
         "network": fingerprint(correction.record),
+        "origin": correction.origin and asdict(correction.origin),
+        "elements": signatures_of(correction),
+        "table": hand_edits.rows_of(table),
+        "habits": correction.habits and correction.habits.as_json(),
         "parameters": [asdict(parameter) for parameter in correction.parameters],
         "logs": correction.logs.tolist(),
         "connections": [[asdict(item), phase] for item, phase in correction.phases.items()],
@@ -144,7 +155,10 @@ def _with_taps_on_their_windings(stored: dict[str, Any], network: Network) -> di
     return stored | {"parameters": parameters, "logs": logs, "draws": draws}
 
 
-def read_correction(source: str | os.PathLike[str], network: Network) -> Correction:
+def read_correction(
+    source: str | os.PathLike[str], network: Network
+) -> tuple[Correction, list[str]]:
+    """With warnings of what has been edited since: in the records, or in its own table."""
     path = Path(source) / FILE if Path(source).is_dir() else Path(source)
     content = text.read_text(path, InputError)
     try:
@@ -153,7 +167,8 @@ def read_correction(source: str | os.PathLike[str], network: Network) -> Correct
             raise InputError(
                 f"{path} is of format {stored['format_version']}: it needs a later dsse-opt"
             )
-        check_network(stored["network"], network, str(path))
+        if "elements" not in stored:  # without them, an edit of the records cannot be traced
+            check_network(stored["network"], network, str(path))
         if stored["format_version"] == 1:
             stored = _from_version_1(_with_taps_on_their_windings(stored, network))
         lasting = tuple(
@@ -177,18 +192,28 @@ def read_correction(source: str | os.PathLike[str], network: Network) -> Correct
             np.array(stored["draws"] or np.zeros((0, 0)), float),
             tuple(EDITS[kind](**_frozen(fields)) for kind, fields in stored["wiring"]),
             {name: Mover(**fields) for name, fields in stored.get("movers", {}).items()},
+            Habits.of(stored["habits"]) if stored.get("habits") else None,
+            Origin(
+                **stored.get("origin") or {"name": hashlib.sha256(content.encode()).hexdigest()}
+            ),
         )
         if len(correction.draws) != len(correction.values) + len(options) or not np.isfinite(
             correction.draws.sum() + correction.values.sum()
         ):
             raise ValueError("its numbers are incomplete")
+        told = (
+            list(hand_edits.hand_edits(path.parent, stored["table"])) if "table" in stored else []
+        )
+        if "elements" in stored:
+            correction, said = adapted(correction, stored["elements"], str(path))
+            told += [said] * bool(said)
     except InputError:
         raise
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as cause:
         raise InputError(
             f"{path}: this is not a calibration, or a damaged one ({cause!r})"
         ) from None
-    return correction
+    return correction, told
 
 
 def _frozen(value: Any) -> Any:

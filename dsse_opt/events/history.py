@@ -32,54 +32,91 @@ def events_table(rows: list[tuple[Any, ...]], times: pd.Index) -> pd.DataFrame:
 class Positions:
     """Of the controls of these `names`. Arrays have a row for each snapshot.
 
-    `doubt` and `spread` are as a `Movement` has them. `whole` is the step, or 1 and 0 for on and
-    off, at the end of each interval.
+    `doubt` and `spread` are as a `Movement` has them.
     """
 
     names: list[str]
     mean: Floats
-    whole: Floats
     doubt: Floats
     spread: Floats
 
     @classmethod
     def none(cls, snapshots: int) -> Positions:
         empty = np.zeros((snapshots, 0))
-        return cls([], empty, empty, np.zeros((snapshots, 0, 0)), empty)
+        return cls([], empty, np.zeros((snapshots, 0, 0)), empty)
 
 
-@dataclass(frozen=True, eq=False)
-class History:
-    """Snapshots are numbered as in `times`.
+@dataclass(frozen=True)
+class Ends:
+    """An element's ratio or state as a series begins and as it ends, and the chance of each."""
 
-    Each topology says how it differs from `network`. The `models` are the same, with the capacitors
-    that are off, and `usual` is the network of the commonest model. `dead` has the buses with no
-    supply in each snapshot that has such, and in the `blackouts` no meter has one.
-    `switching_pu` is the spread of each node's voltage in an interval in which a switch moved.
-    `left_out` has the snapshots in which each channel, by its key, is to have no weight.
+    first: float
+    last: float
+    first_chance: float = 1.0
+    last_chance: float = 1.0
+    is_logged: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OperatingRecord:
+    """What happened during a series. Snapshots are numbered as in `times`.
+
+    `usual` is the `network` in its commonest state, which is the `usual_model`. `steps` has each
+    control's position at the end of each interval. `dead` has the buses with no supply in each
+    snapshot that has such, and in the `blackouts` no meter has one.
     """
 
     times: pd.Index
     network: Network
     usual: Network
-    topologies: list[Topology]
-    models: list[Topology]
-    usual_model: Topology
-    positions: Positions
     events: pd.DataFrame
+    usual_model: Topology = frozenset()
+    steps: dict[str, Floats] = field(default_factory=dict)
+    ends: dict[tuple[str, str], Ends] = field(default_factory=dict)  # by element and parameter
     dead: dict[int, frozenset[str]] = field(default_factory=dict)
     blackouts: frozenset[int] = frozenset()
-    switching_pu: dict[int, Complexes] = field(default_factory=dict)
-    left_out: dict[tuple[Any, ...], Ints] = field(default_factory=dict)
     faults: list[KnownFault] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def is_off(self, buses: list[str]) -> tuple[Ints, Bools]:
+        """The snapshots with an outage, and for each of them whether these buses have no supply."""
+        known = {dead: [bus in dead for bus in buses] for dead in set(self.dead.values())}
+        rows = np.array([known[dead] for dead in self.dead.values()], bool)
+        return np.array(list(self.dead), np.intp), rows.reshape(len(self.dead), len(buses))
+
+    def hours_off(self, buses: list[str]) -> Floats:
+        snapshots, is_off = self.is_off(buses)
+        return Clock(self.times).hours[snapshots] @ is_off
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class History(OperatingRecord):
+    """With all that the estimates need of it.
+
+    Each topology says how it differs from the network. The `models` are the same, with the
+    capacitors that are off. `switching_pu` is the spread of each node's voltage in an interval in
+    which a switch moved. `left_out` has the snapshots in which each channel, by its key, is to have
+    no weight.
+    """
+
+    topologies: list[Topology]
+    models: list[Topology]
+    positions: Positions
+    switching_pu: dict[int, Complexes] = field(default_factory=dict)
+    left_out: dict[tuple[Any, ...], Ints] = field(default_factory=dict)
 
     @classmethod
     def still(cls, network: Network, times: pd.Index) -> History:
         """Of a series in which nothing happens."""
-        plain, positions = [Topology()] * len(times), Positions.none(len(times))
-        events = events_table([], times)
-        return cls(times, network, network, plain, plain, Topology(), positions, events)
+        return cls(
+            times=times,
+            network=network,
+            usual=network,
+            events=events_table([], times),
+            topologies=(plain := [Topology()] * len(times)),
+            models=plain,
+            positions=Positions.none(len(times)),
+        )
 
     @property
     def is_still(self) -> bool:
@@ -97,13 +134,3 @@ class History:
             if key in self.left_out:
                 faulty[:, k] = np.isin(snapshots, self.left_out[key])
         return block.without(faulty)
-
-    def is_off(self, buses: list[str]) -> tuple[Ints, Bools]:
-        """The snapshots with an outage, and for each of them whether these buses have no supply."""
-        known = {dead: [bus in dead for bus in buses] for dead in set(self.dead.values())}
-        rows = np.array([known[dead] for dead in self.dead.values()], bool)
-        return np.array(list(self.dead), np.intp), rows.reshape(len(self.dead), len(buses))
-
-    def hours_off(self, buses: list[str]) -> Floats:
-        snapshots, is_off = self.is_off(buses)
-        return Clock(self.times).hours[snapshots] @ is_off

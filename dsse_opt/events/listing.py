@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import erf
 
 from dsse_opt.errors import listing
-from dsse_opt.events.history import INFERRED, LOGGED
+from dsse_opt.events.history import INFERRED, LOGGED, Ends
 from dsse_opt.events.log import Logged
 from dsse_opt.events.positions import Track, runs_of
 from dsse_opt.measurements.states import CLOSED, TAP
@@ -34,6 +35,7 @@ class States:
     first: float | None
     log: Logged | None
     chance: Callable[[Ints, Ints], float]
+    certainty: tuple[float, float] = 1.0, 1.0  # that the first and the last position are right
 
     @classmethod
     def of(cls, track: Track) -> States:
@@ -47,7 +49,9 @@ class States:
             is_right = track.path.chances[:, track.path.steps == 0]
             return float(np.prod([1 - is_right[run].min() for run in runs if len(run)]))
 
-        return cls(track.branch, parameter, track.whole, track.is_inferred, None, track.log, chance)
+        first, last = erf(0.5 / np.sqrt(2 * np.maximum(track.variance[[0, -1]], 1e-12))).tolist()
+        known = track.whole, track.is_inferred, None, track.log
+        return cls(track.branch, parameter, *known, chance, (first, last))
 
     def _value(self, position: float) -> float:
         is_tap = self.parameter == TAP
@@ -67,6 +71,11 @@ class States:
             if is_doubted[run[0]] and old not in (None, new):
                 values = map(self._value, (old, new))
                 yield times[run[0]], *name, *values, INFERRED, self.chance(before, run)
+
+    def ends(self) -> Ends:
+        first = self.log.first[0] if self.log and not self.is_inferred[0] else self.whole[0]
+        values = self._value(float(first)), self._value(float(self.whole[-1]))
+        return Ends(*values, *self.certainty, self.log is not None)
 
     def _in_words(self, position: float) -> str:
         if self.parameter == TAP:

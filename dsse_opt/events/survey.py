@@ -212,9 +212,7 @@ class Survey:
         states = [*map(States.of, self.tracks), *self._switch_states()]
         names, count = [track.branch.name for track in self.tracks], len(times)
         spread = [track.log.spread if track.log else np.zeros(count) for track in self.tracks]
-        whole, spreads = (
-            np.reshape(own, (-1, count)).T for own in ([t.whole for t in self.tracks], spread)
-        )
+        spreads = np.reshape(spread, (-1, count)).T
         models = self._models()
         usual = Counter(models).most_common(1)[0][0]
         return History(
@@ -224,7 +222,9 @@ class Survey:
             topologies=self._topologies,
             models=models,
             usual_model=usual,
-            positions=Positions(names, self._positions(), whole, self._doubt, spreads),
+            positions=Positions(names, self._positions(), self._doubt, spreads),
+            steps={track.branch.name: track.whole for track in self.tracks},
+            ends={(item.branch.name, item.parameter): item.ends() for item in states},
             events=events_table([row for item in states for row in item.events(times)], times),
             dead=dict(self._dead_buses()),
             blackouts=frozenset(outages.blackouts),

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import gzip
 import re
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from dsse_opt.errors import MeasurementError, listing, warn
+from dsse_opt.errors import MeasurementError, is_out_of_room, listing, warn
 from dsse_opt.io import text
 from dsse_opt.io.folder import SUFFIXES
+from dsse_opt.io.scratch import scratch_folder
 from dsse_opt.io.tables import MAX_STREAMED_BYTES
 
 # All that one archive may expand to, with the archives in it. Unpacked files may be larger.
@@ -57,7 +57,7 @@ class _Unpacker:
             for shown, content in (
                 self._in_gzip(path) if _start(path).startswith(_GZIP) else self._in_zip(path)
             ):
-                with tempfile.TemporaryDirectory() as scratch:
+                with scratch_folder() as scratch:
                     member = _Member(scratch, "member")
                     member.shown = shown
                     self._copy(content, member)
@@ -65,6 +65,8 @@ class _Unpacker:
         except MeasurementError:
             raise
         except _DAMAGE as cause:
+            if is_out_of_room(cause):
+                raise
             raise MeasurementError(f"{path}: the archive cannot be read: {cause}") from None
 
     def _check(self, size: int) -> None:

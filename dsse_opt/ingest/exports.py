@@ -47,14 +47,22 @@ class Exports:
     """
 
     def __init__(
-        self, meters: Any, columns: Any, *, stamps: str | None, alone: bool, **options: Any
+        self,
+        meters: Any,
+        columns: Any,
+        *,
+        stamps: str | None,
+        alone: bool,
+        spool: Spool | None = None,
+        **options: Any,
     ) -> None:
         if stamps not in (None, "start", "end"):
             raise InputError(unknown_choice("stamps", stamps, ["start", "end"]))
         self._register = meters if isinstance(meters, Register) else Register(meters)
         self._stamps, self._options, self._alone = stamps, options, alone
         meanings = {} if columns is None else read_meanings(columns)
-        self._spool, self._file = Spool(tempfile.TemporaryFile()), tempfile.TemporaryFile()  # noqa: SIM115
+        self._spool = spool or Spool(tempfile.TemporaryFile())  # noqa: SIM115
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
         self.intake, self.formats = Intake(self._spool, self._register, meanings), dict[str, None]()
         self._channels: list[dict[str, Any]] = []
         self._spans: list[tuple[int, int]] = []  # of each one's readings in the file

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import pickle
-import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
 from itertools import zip_longest
 from os import PathLike
@@ -20,10 +20,12 @@ from dsse_opt.ingest.netting import ROUGHNESS
 from dsse_opt.ingest.register import Register
 from dsse_opt.ingest.sources import Source, Sources, listed, validated_pieces
 from dsse_opt.ingest.table_times import INTERVAL, Timeline, is_energy
+from dsse_opt.io.scratch import scratch_folder
 from dsse_opt.io.tables import joined
 from dsse_opt.measurements.quantities import ANGLES, LIKELY, NET
 from dsse_opt.measurements.states import NO_METERS, no_log, split_log
 from dsse_opt.measurements.table import REQUIRED, WORDS, combined_codes, first_positions
+from dsse_opt.timeseries.stored_times import are_comparable
 
 _ROWS_PER_BLOCK = 50_000
 
@@ -40,7 +42,7 @@ class Recording:
         self,
         source: Sources,
         *,
-        meters: Source | Register | None = None,
+        meters: Source | Register | Exports | None = None,
         columns: Source | None = None,
         decimal: str | None = None,
         dayfirst: bool | None = None,
@@ -51,9 +53,15 @@ class Recording:
     ) -> None:
         if stamps and meters is None:
             raise InputError("the stamps option is for exports, which need a register (--meters)")
-        sources = listed(source, columns, None if isinstance(meters, Register) else meters)
+        sources = []
+        if not (isinstance(meters, Exports) and isinstance(source, list) and not source):
+            sources = listed(
+                source, columns, None if isinstance(meters, Register | Exports) else meters
+            )
         self._timeline, self.exports = Timeline(dayfirst, timezone, interval_min), None
-        if meters is not None:
+        if isinstance(meters, Exports):  # whose files have been read already
+            self.exports = meters
+        elif meters is not None:
             self.exports = Exports(
                 meters,
                 columns,
@@ -66,14 +74,17 @@ class Recording:
         self.files = [
             Path(own) for own in (*sources, columns, meters) if isinstance(own, str | PathLike)
         ]
-        self._pieces = validated_pieces(sources, columns, decimal, self.exports)
+        self._pieces = (
+            validated_pieces(sources, columns, decimal, self.exports) if sources else iter(())
+        )
         self._columns: dict[str, None] = {}
         self.missing = self._rows = 0
         self._is_alone = is_alone
         self._settled: Exports | None = None  # once they are settled
 
     def __enter__(self) -> Self:
-        self._scratch = tempfile.TemporaryDirectory()
+        self._stack = ExitStack()
+        self._scratch = self._stack.enter_context(scratch_folder())
         try:
             self._read()
         except BaseException as error:
@@ -86,7 +97,7 @@ class Recording:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._scratch.cleanup()
+        self._stack.close()
         if self.exports:
             self.exports.close()
 
@@ -178,21 +189,18 @@ class Recording:
         return table
 
     def _append(self, name: Any, table: pd.DataFrame) -> None:
-        with (Path(self._scratch.name) / str(name)).open("ab") as file:
+        with (self._scratch / str(name)).open("ab") as file:
             pickle.dump(table, file)
 
     def _load(self, name: Any) -> Iterator[pd.DataFrame]:
-        if (path := Path(self._scratch.name) / str(name)).exists():
+        if (path := self._scratch / str(name)).exists():
             with path.open("rb") as file:
                 while file.peek(1):
                     yield pickle.load(file)
 
 
 def _check_comparable(times: pd.Index, others: pd.Index) -> None:
-    def kind(own: pd.Index) -> tuple[bool, bool]:
-        return isinstance(own, pd.DatetimeIndex), getattr(own, "tz", None) is not None
-
-    if len(others) and kind(times) != kind(others):
+    if len(others) and not are_comparable(times, others):
         raise MeasurementError(
             f"the exports' times, such as {times[0]}, do not compare with the "
             f"table's, such as {others[0]}: give dates in both, and the timezone option"

@@ -45,6 +45,7 @@ class Meter:
     voltage_multiplier: float
     row: int = field(compare=False)
     quantity: str = ""
+    feeder: str = ""
 
     @property
     def is_on_branch(self) -> bool:
@@ -97,7 +98,18 @@ class Register:
                 tables.reject(table, position, f"meter {meter.name} is also in row {first.row}")
         if not by_name:
             raise MeasurementError(f"{self.file}: the register has no meters")
-        self.meters = list(by_name.values())
+        self._index(list(by_name.values()))
+
+    @classmethod
+    def of(cls, file: str, meters: list[Meter]) -> Register:
+        """Of some meters from the register in this file."""
+        register = cls(None)
+        register.is_open, register.file = False, file
+        register._index(meters)
+        return register
+
+    def _index(self, meters: list[Meter]) -> None:
+        self.meters, by_name = meters, [meter.name.lower() for meter in meters]
         self._exact = {name: index for index, name in enumerate(by_name)}
         # A spreadsheet drops leading zeros, on either side.
         counts = Counter(name.lstrip("0") for name in by_name)
@@ -134,10 +146,17 @@ def _plain(name: str) -> str:
     return re.sub(r"^(\d+)\.0$", r"\1", re.sub(r"""^'|^="|"$""", "", name))
 
 
+def feeder_key(name: str) -> str:
+    """The same for a feeder's name however a file spells it."""
+    return _plain(str(name)).casefold()
+
+
 def _meters(table: pd.DataFrame) -> Iterator[Meter]:
     blank = np.full(len(table), "")
     words = [tables.as_text(table[name]) if name in table else blank for name in _COLUMNS]
-    kinds = tables.as_text(table["quantity"]) if "quantity" in table else blank
+    kinds, feeders = (
+        tables.as_text(table[name]) if name in table else blank for name in ("quantity", "feeder")
+    )
     rows = table.index if table.index.name == tables.LINE else range(len(table))
     factors = [_ratios(table, name) for name in _COLUMNS[5:]]
     for position, (name, element, phase, side, grade, *_) in enumerate(zip(*words, strict=True)):
@@ -154,7 +173,7 @@ def _meters(table: pd.DataFrame) -> Iterator[Meter]:
             tables.reject(table, position, str(cause))
         state = kinds[position].lower() if kinds[position].lower() in STATES else ""
         place = _plain(str(name)), element.lower(), phase, str(side)
-        yield Meter(*place, *numbers, int(rows[position]), state)
+        yield Meter(*place, *numbers, int(rows[position]), state, feeder_key(feeders[position]))
 
 
 def _accuracy(text: str) -> float | None:

@@ -20,20 +20,38 @@ _TABLES = {
     "events": (b"before", b"probability"),
     "parameters": (b"recorded", b"probability"),
 }
-_PAGE = {"report.html": (b"default-src 'none'; img-src data:", b"#verdict")}
-RESULTS = {
-    f"{name}.{kind}": words for name, words in _TABLES.items() for kind in ("csv", "parquet")
-} | _PAGE
-CALIBRATION = {
-    "edits.dss": (b"! Corrections from dsse-opt", b"controlmode"),
-    "corrections.csv": _TABLES["parameters"],
+_PAGE = b"default-src 'none'; img-src data:", b"#verdict"
+STATE = "series.state"
+ESTIMATE, CALIBRATION, FLEET = "estimate", "calibration", "fleet"  # the kinds of run
+_FILES: dict[str, dict[str, tuple[bytes, ...]]] = {
+    ESTIMATE: {
+        **{f"{name}.{kind}": own for name, own in _TABLES.items() for kind in ("csv", "parquet")},
+        STATE: (b"format_version",),
+    },
+    CALIBRATION: {
+        "edits.dss": (b"! Corrections from dsse-opt", b"controlmode"),
+        "corrections.csv": _TABLES["parameters"],
+        "calibration.json": (b"format_version", b"wiring"),
+    },
+    FLEET: {
+        "feeders.csv": (b"feeder,status,cause",),
+        "findings.csv": (b"feeder,kind,element",),
+    },
 }
+# Several kinds write these. One that comes second to a folder puts its kind in front of them.
+SHARED = ("summary.json", "report.html")
+_SUMMARIES = {ESTIMATE: b'"formulation"', CALIBRATION: b'"snapshots_fitted"'}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".parquet", ".nem12", ".nem")
 SUFFIXES = (*_TABLE_SUFFIXES, ".xml", ".zip", ".gz")
 
 
 def is_ours(path: Path) -> bool:
-    if (words := (RESULTS | CALIBRATION).get(path.name)) is None or not path.is_file():
+    words = (_FILES[ESTIMATE] | _FILES[CALIBRATION] | _FILES[FLEET]).get(path.name)
+    return words is not None and _has_words(path, words)
+
+
+def _has_words(path: Path, words: Iterable[bytes]) -> bool:
+    if not path.is_file():
         return False
     with path.open("rb") as file:
         if path.suffix == ".parquet":
@@ -59,8 +77,26 @@ def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
             )
 
 
-def result_files(folder: Path) -> list[Path]:
-    return [folder / name for name in (*RESULTS, "summary.json")]
+def name_in(folder: Path, kind: str, name: str) -> str:
+    """The name under which a run of this kind writes a file into this folder."""
+    if not kind or name not in SHARED:
+        return name
+    others = (word for other, word in _SUMMARIES.items() if other != kind)
+    is_taken = any(_has_words(folder / SHARED[0], [word]) for word in others)
+    is_taken |= kind != FLEET and is_ours(folder / "feeders.csv") and name != SHARED[0]
+    return f"{kind}-{name}" if is_taken else name
+
+
+def files_of(folder: Path, kind: str) -> list[Path]:
+    """Those that an earlier run of this kind wrote, apart from its summary."""
+    page = folder / name_in(folder, kind, SHARED[1])
+    found = [folder / name for name in _FILES.get(kind, ()) if is_ours(folder / name)]
+    return found + [page] * (bool(kind) and _has_words(page, _PAGE))
+
+
+def result_files(folder: Path, kind: str = ESTIMATE) -> list[Path]:
+    """Those that a run of this kind may write."""
+    return [folder / name for name in (*_FILES[kind], *SHARED)]
 
 
 def _is_beside_readings(path: Path) -> bool:

@@ -1,13 +1,10 @@
-"""Write a set of files whole or not at all."""
+"""Write tables as CSV or Parquet, and summaries as JSON."""
 
 from __future__ import annotations
 
 import json
-import os
 import re
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
 from typing import Any, Self
@@ -18,7 +15,6 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from dsse_opt.errors import InputError, optional, unknown_choice
-from dsse_opt.io.folder import CALIBRATION, RESULTS, is_ours
 
 FORMATS = ("csv", "parquet")
 
@@ -27,32 +23,6 @@ _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\w.,]*$)")
 _QUOTED = re.compile(r'[,"\r\n]')
 _NOT_FINITE = np.array([b"", b"inf", b"-inf"], object)
 _ROWS_AT_ONCE = 2_000
-
-
-@contextmanager
-def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` only if the block ends well.
-
-    A new summary takes with it the tables of an earlier run that this one does not replace.
-    """
-    folder = Path(folder)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-            yield Path(scratch)
-            files = sorted(Path(scratch).iterdir())
-            for file in files:
-                if (folder / file.name).is_dir():
-                    raise InputError(f"{folder / file.name}: a folder is in the way of this file")
-            for file in files:
-                file.replace(folder / file.name)
-            names = {file.name for file in files}
-            if "summary.json" in names:
-                earlier = RESULTS | CALIBRATION if "corrections.csv" in names else RESULTS
-                for path in filter(is_ours, (folder / name for name in earlier.keys() - names)):
-                    path.unlink()
-    except OSError as cause:
-        raise InputError(f"{folder}: cannot write there: {cause.strerror}") from None
 
 
 class TableWriter:
@@ -151,13 +121,6 @@ def _spelled(column: pd.Series, fractions: bool) -> Iterator[list[bytes]]:
 def _cell(cell: object) -> bytes:
     text = f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else str(cell)
     return ('"' + text.replace('"', '""') + '"' if _QUOTED.search(text) else text).encode()
-
-
-def write_page(path: str | os.PathLike[str], html: str) -> None:
-    """An earlier page stays until the new one is whole."""
-    path = Path(path)
-    with staged(path.parent) as scratch:
-        (scratch / path.name).write_text(html, encoding="utf-8", newline="")
 
 
 def write_json(content: Mapping[str, Any], path: Path) -> None:

@@ -82,7 +82,7 @@ def read_pieces(
         for piece in pieces:
             piece.attrs = {"file": str(path)} | ({"title": tuple(title)} if is_export else {})
             yield piece
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as cause:  # each library has exceptions of its own for a damaged file
         raise MeasurementError(f"{path}: the file cannot be read: {cause}") from None

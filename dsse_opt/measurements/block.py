@@ -12,8 +12,8 @@ import pandas as pd
 from dsse_opt.measurements.table import combined_codes, first_positions
 from dsse_opt.network.arrays import Bools, Floats, Ints
 
-_PLACE = ["element", "quantity", "phase", "side", "unit", "interval_min"]
-_PLACE += ["criterion", "distribution", "pseudo"]
+CHANNEL_COLUMNS = ["element", "quantity", "phase", "side", "unit", "interval_min"]
+CHANNEL_COLUMNS += ["criterion", "distribution", "pseudo"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,7 @@ class Block:
 def channel_keys(channels: pd.DataFrame) -> list[tuple[Any, ...]]:
     """What tells each from the others, whichever table it stands in."""
     blank, seen = [""] * len(channels), Counter[Any]()
-    words = (channels[name].tolist() if name in channels else blank for name in _PLACE)
+    words = (channels[name].tolist() if name in channels else blank for name in CHANNEL_COLUMNS)
     keys = []
     for row in zip(*words, strict=True):
         place = tuple(str(word) if word and word == word else "" for word in row)
@@ -140,7 +140,7 @@ class Channels:
         """From a validated table with times. Its `channels` stay the same object if they can."""
         time_of, times = pd.factorize(table["time"], sort=True)
         table = table.drop(columns="time")
-        names = [name for name in _PLACE if name in table]
+        names = [name for name in CHANNEL_COLUMNS if name in table]
         place = combined_codes([table[name].to_numpy() for name in names])
         cell = time_of * (place.max() + 1) + place
         repeat = np.zeros(len(table), np.intp)

@@ -15,7 +15,7 @@ The errors that several readings share are in `formulations/shared_errors.py`.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -161,6 +161,8 @@ class MeterErrors:
     exporters: Sequence[ChannelName] = ()  # the powers that read zero in place of an export
     export_kw: float = 0.0  # the mean export that such a zero hides
     faults: Sequence[KnownFault] = ()
+    # The elements and quantities whose pseudo-measurements are habits, and have their own sigmas.
+    habitual: Collection[tuple[str, str]] = ()
     unexplained_pu: float = 0.0  # a lasting misfit of the voltages, for which no cause was found
     is_explained: bool = (
         True  # false if there is such a misfit, of the voltages or of anything else
@@ -182,7 +184,8 @@ class MeterErrors:
 class ReadingErrors:
     """`MeterErrors`, laid over some located channels. Arrays are snapshots by those, in per unit.
 
-    A channel's kind is its role (`customer`, `network`, `pseudo` or `unrecorded`) and its quantity.
+    A channel's kind is its role and its quantity. The roles are `customer` and `network` for
+    meters, and `pseudo`, `habit` and `unrecorded` for pseudo-measurements.
     """
 
     def __init__(
@@ -201,6 +204,8 @@ class ReadingErrors:
             [
                 "unrecorded"
                 if name.is_pseudo and name.element.startswith(UNRECORDED_LOAD)
+                else "habit"
+                if name.is_pseudo and name[:2] in errors.habitual
                 else "pseudo"
                 if name.is_pseudo
                 else "customer"
@@ -216,7 +221,7 @@ class ReadingErrors:
         is_magnitude = np.array([probe.quantity == "vm" for probe in probes])
         self.is_customer_voltage = (roles == "customer") & is_magnitude
         self._produces = np.array([isinstance(i, Injection) and i.produces for i in items])
-        unmetered = {name.element for name in names if name.is_pseudo and name.quantity == "p"}
+        unmetered = {names[k].element for k in np.flatnonzero(self.kinds == "pseudo p").tolist()}
         self.is_unmetered_load = (roles == "pseudo") & ~self._produces
         self.is_unmetered_load &= np.isin([name.element for name in names], list(unmetered))
         self._is_pseudo = roles == "pseudo"
@@ -228,6 +233,8 @@ class ReadingErrors:
         )
         self._rounding = resolution**2 / 12  # the variance of an even spread over one digit
         self._spread = np.array([errors.spreads.get(name, 1.0) for name in names])
+        is_habit = roles == "habit"
+        self._factor[is_habit], self._offset[is_habit], self._spread[is_habit] = 1, 0, 1
         exporters = set(errors.exporters)
         self.is_exporter = np.array([name in exporters for name in names])
         self._export = errors.export_kw / self.base

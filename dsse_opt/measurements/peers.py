@@ -27,12 +27,15 @@ def own_readings(pseudo: pd.DataFrame, block: Block) -> Floats:
             hours = float(minutes) / 60 if key in quantities.ENERGIES else 1.0
             place = element.lower(), quantity, quantities.parse_phase(phase)[:1]
             found[place] = index, quantities.UNITS[quantity].get(key, 1.0) / hours
+            if place[2]:  # a customer with one phase may be read under the name of another
+                found[place[:2]] = found[place]
     counts = pseudo.groupby(["element", "quantity"]).phase.transform("size").tolist()
     own, shares = [], []
     for name, kind, phase, count in zip(
         *(pseudo[key] for key in REQUIRED[:3]), counts, strict=True
     ):
-        own.append(found.get((name, kind, quantities.parse_phase(phase)[:1]), (0, np.nan)))
+        other = found.get((name, kind), (0, np.nan)) if count == 1 else (0, np.nan)
+        own.append(found.get((name, kind, quantities.parse_phase(phase)[:1]), other))
         index, factor = found.get((name, kind, ()), (0, np.nan))
         shares.append((index, factor / count))
     value = np.where(np.isinf(block.sigma), np.nan, block.value)  # without those that are left out
@@ -41,8 +44,19 @@ def own_readings(pseudo: pd.DataFrame, block: Block) -> Floats:
     )
 
 
-def learned(pseudo: pd.DataFrame, own: Floats, relative: float) -> tuple[Floats, Floats]:
+def read_powers(pseudo: pd.DataFrame, block: Block) -> Floats:
+    """The first of those, or else the second."""
+    own, share = own_readings(pseudo, block)
+    return np.where(np.isnan(own), share, own)
+
+
+def learned(
+    pseudo: pd.DataFrame, own: Floats, relative: float, own_sigma: Floats, reactive_scale: float
+) -> tuple[Floats, Floats]:
     """Values and sigmas, NaN where there is nothing to learn from.
+
+    A power in `own` that no meter has read has its doubt in `own_sigma`. In the reactive power
+    that follows from it, that doubt is multiplied by `reactive_scale`.
 
     Each power is a share of the file's own. The metered shares of one kind of element give the
     mean and the spread. Where no Q is metered, it follows P at the file's power factor.
@@ -60,13 +74,15 @@ def learned(pseudo: pd.DataFrame, own: Floats, relative: float) -> tuple[Floats,
         count = np.isfinite(shares).sum(axis=1, keepdims=True)
         count = np.where(count >= FEWEST, count, np.nan)
         mean = np.nansum(shares, axis=1, keepdims=True) / count
-        spread = np.nansum((shares - mean) ** 2, axis=1, keepdims=True) / (count - 1)
+        squares = (shares - mean) ** 2 + (own_sigma[:, rows] / scale[rows]) ** 2
+        spread = np.nansum(squares, axis=1, keepdims=True) / (count - 1)
         spread = np.maximum(
             np.sqrt(spread * (1 + 1 / count)), relative * np.maximum(abs(mean), 0.02)
         )
         value[:, rows], sigma[:, rows] = mean * scale[rows], spread * np.abs(scale[rows])
     is_read, ratio = np.isfinite(own[:, p]), nominal[q] / scale[p]
-    active, doubt = np.where(is_read, own[:, p], value[:, p]), np.where(is_read, 0, sigma[:, p])
+    active = np.where(is_read, own[:, p], value[:, p])
+    doubt = np.where(is_read, reactive_scale * own_sigma[:, p], sigma[:, p])
     doubt = np.hypot(ratio * doubt, relative / 2 * np.maximum(np.abs(active), 0.3 * size))
     unknown = np.isnan(value[:, q])
     value[:, q] = np.where(unknown, ratio * np.maximum(active, 0), value[:, q])

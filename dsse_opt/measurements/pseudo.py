@@ -12,6 +12,7 @@ from scipy import sparse
 
 from dsse_opt.measurements import peers
 from dsse_opt.measurements.block import Block
+from dsse_opt.measurements.habits import Habits
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.quantities import LIKELY, LOCAL, POWERS, TOTAL, VOLTAGES, parse_phase
 from dsse_opt.measurements.table import REQUIRED, WORDS
@@ -80,7 +81,8 @@ class Priors:
     """`table` holds for readings with no time.
 
     In a series, `profile` gives values and sigmas at some times, or NaN. The rows that no profile
-    names `learn` from the metered customers.
+    names `learn` from the metered customers, or from their own `habits`. A calibration scales the
+    sigma of a reactive power that no meter reads, and `reactive_scale` undoes that.
     """
 
     table: pd.DataFrame
@@ -88,6 +90,8 @@ class Priors:
     learn: Bools
     profile: Callable[[pd.Index | None], tuple[Floats, Floats]] | None = None
     read_by_bus: dict[str, str] = field(default_factory=dict)
+    habits: Habits | None = None
+    reactive_scale: float = 1.0
 
     def with_rows(self, rows: pd.DataFrame) -> Priors:
         """With more pseudo-measurements, which are the same at all times."""
@@ -96,14 +100,33 @@ class Priors:
         table = pd.concat([self.table, rows], ignore_index=True)
         return replace(self, table=table, learn=np.pad(self.learn, (0, len(rows))))
 
+    def _by_habit(self, block: Block) -> Floats:
+        """Values and sigmas, NaN for a row that has no habit."""
+        if self.habits is None or not isinstance(block.times, pd.DatetimeIndex):
+            return np.full((2, len(block), len(self.table)), np.nan)
+        table = self.habits.table
+        numbers = self.habits.expected(block.times, peers.read_powers(table, block))
+        # Rows are matched by their order within an element, as its phase may have been edited.
+        known, wanted = (
+            pd.MultiIndex.from_arrays([*keys, own.groupby(keys).cumcount()])
+            for own in (table, self.table)
+            for keys in [[own["element"], own["quantity"]]]
+        )
+        padded = np.pad(numbers, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
+        return padded[:, :, known.get_indexer(wanted)]
+
     def numbers(self, block: Block) -> Floats:
         """Values and sigmas, each snapshots by rows."""
         found = np.tile(self.table[["value", "sigma"]].to_numpy().T[:, None], (1, len(block), 1))
         own, share = peers.own_readings(self.table, block)
         if block.times is not None:
+            read = np.where(np.isnan(own), share, own)
+            usual = np.where(np.isnan(read), self._by_habit(block), np.nan)
+            read, doubt = np.where(np.isnan(read), usual[0], read), np.nan_to_num(usual[1])
             timely = np.array(
-                peers.learned(self.table, np.where(np.isnan(own), share, own), self.relative)
+                peers.learned(self.table, read, self.relative, doubt, self.reactive_scale)
             )
+            timely = np.where(np.isnan(usual), timely, usual)
             found = np.where(self.learn & ~np.isnan(timely[0]), timely, found)
         if self.profile is not None:
             timely = np.array(self.profile(block.times))

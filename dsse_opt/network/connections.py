@@ -25,11 +25,16 @@ class Connection:
     bus: str
     phase: int
     back: int
-    options: tuple[int, ...]  # the bus's phases
+    options: tuple[int, ...]  # the bus's phases, or the one that was found in the field
     lateral: tuple[str, ...]  # the buses that change their phase with it
     members: tuple[str, ...]  # the elements and `bus.` names whose readings change theirs
     followers: tuple[str, ...]  # those whose voltages follow it, behind a transformer too
     customers: tuple[str, ...]  # those that it is reported for
+
+    @property
+    def default_phase(self) -> int:
+        """That on record, unless it is known to be another, which is then its only option."""
+        return self.phase if self.phase in self.options else self.options[0]
 
 
 def connections(network: Network) -> Iterator[Connection]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.events.history import INFERRED, History
+from dsse_opt.events.history import INFERRED, OperatingRecord
 from dsse_opt.measurements.states import TAP
 from dsse_opt.network.controls import control_of
 
@@ -36,11 +36,11 @@ def _in_words(event: Any) -> str:
     return f"{event.element}: {move}\n{how if event.source == INFERRED else event.source}"
 
 
-def plot_data(history: History) -> dict[str, Any]:
+def plot_data(history: OperatingRecord) -> dict[str, Any]:
     """For `series.js`. `switching` are the times that are marked on the plot of the voltages."""
     shown = operations_table(history.events)["element"].head(_MOST_ELEMENTS).tolist()
     moves, taps = history.events[history.events["element"].isin(shown)].head(_MOST_MOVES), []
-    for name, steps in zip(history.positions.names, history.positions.whole.T, strict=True):
+    for name, steps in history.steps.items():
         if name in shown and not control_of(history.network, name).is_shunt:
             corners = np.union1d(np.flatnonzero(np.diff(steps)) + 1, [0, len(steps) - 1])
             times, own = _spelled(history.times[corners]), steps[corners].round(1).tolist()

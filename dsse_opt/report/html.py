@@ -29,6 +29,11 @@ th, td { padding: .25rem .7rem; text-align: right; border: 0; border-bottom: 1px
          white-space: nowrap }
 .words th, .words td { text-align: left; vertical-align: top }
 .words td:last-child { white-space: normal; min-width: 18rem }
+.wrapped th { white-space: normal; overflow-wrap: normal; vertical-align: bottom }
+.wrapped td:first-child, .wrapped th:first-child { text-align: left }
+th button { all: unset; cursor: pointer } th button:focus-visible { outline: 2px solid #0072b2 }
+th[aria-sort=ascending] button::after { content: " ▲" }
+th[aria-sort=descending] button::after { content: " ▼" }
 """
 
 

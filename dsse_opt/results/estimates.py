@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from dsse_opt.network.arrays import Floats
 from dsse_opt.network.network import Network
 from dsse_opt.network.tables import port_tables, voltage_table
 from dsse_opt.solvers.dispatch import Run
+from dsse_opt.unknowns.origin import Origin
 
 FORMAT_VERSION = 1
 TABLES = ("voltages", "flows", "injections", "residuals")
@@ -36,6 +37,8 @@ class About:
     removes: bool  # bad data
     parameters: pd.DataFrame | None = None  # of the unknowns
     meters: MeterChanges | None = None
+    calibration: Origin | None = None
+    warnings: Sequence[str] = ()  # about the calibration, which have been issued already
 
     def summary(self, status: str) -> dict[str, Any]:
         words = {k: getattr(self, k) for k in ("method", "formulation", "criterion", "reference")}

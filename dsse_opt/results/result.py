@@ -17,7 +17,9 @@ from dsse_opt.answers.answers import checked_limits
 from dsse_opt.diagnostics.hints import hints
 from dsse_opt.diagnostics.islands import described, islands
 from dsse_opt.errors import warn
-from dsse_opt.io.output import TableWriter, staged, write_json, write_page
+from dsse_opt.io.folder import ESTIMATE
+from dsse_opt.io.output import TableWriter, write_json
+from dsse_opt.io.staging import staged, write_text
 from dsse_opt.network.state import State
 from dsse_opt.report.page import page
 from dsse_opt.results.estimates import TABLES, Estimates
@@ -84,7 +86,7 @@ class Result(State):
 
     def save(self, folder: str | os.PathLike[str], *, format: str = "csv") -> None:
         """Write the four tables, as `csv` or `parquet`, and `summary.json`: all of them or none."""
-        with staged(folder) as scratch:
+        with staged(folder, ESTIMATE) as scratch:
             write(self, scratch, format, TABLES)
 
     def report(
@@ -92,7 +94,7 @@ class Result(State):
     ) -> None:
         """Write one self-contained HTML page. Needs the extra `plots`."""
         risk, limits = self.probability_outside(lower_pu, upper_pu), (lower_pu, upper_pu)
-        write_page(path, page(self, self.summary, self._facts(), self.residuals, risk, limits))
+        write_text(path, page(self, self.summary, self._facts(), self.residuals, risk, limits))
 
     def _tables(self, name: str) -> dict[str, pd.DataFrame]:
         return self.estimates.tables([name])

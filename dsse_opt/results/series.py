@@ -19,7 +19,9 @@ from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, MANY_TIMES
 from dsse_opt.diagnostics.widening import SIGNS
 from dsse_opt.errors import InputError, SolveError, listing, warn
 from dsse_opt.events.history import History
-from dsse_opt.io.output import TableWriter, staged, write_json, write_page
+from dsse_opt.io.folder import ESTIMATE
+from dsse_opt.io.output import TableWriter, write_json
+from dsse_opt.io.staging import staged, write_text
 from dsse_opt.report.series import page
 from dsse_opt.results.estimates import TABLES, About, Blackout, Estimates, Failure, Outcome
 from dsse_opt.results.result import Result, announced, write
@@ -142,7 +144,7 @@ class Series:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page. Needs the extra `plots`."""
-        write_page(path, page(self.answers, self.summary))
+        write_text(path, page(self.answers, self.summary))
 
     def at(self, time: Any) -> Result:
         """Raises that snapshot's error if it failed."""
@@ -156,7 +158,7 @@ class Series:
 
     def save(self, folder: str | os.PathLike[str], *, format: str = "csv") -> None:
         """Write the tables, as `csv` or `parquet`, and `summary.json`: all or none."""
-        with staged(folder) as scratch:
+        with staged(folder, ESTIMATE) as scratch:
             write_all(self, scratch, format, TABLES)
 
     def __repr__(self) -> str:
@@ -198,16 +200,18 @@ def tables_of(outcomes: Iterable[Outcome], names: Collection[str]) -> dict[str, 
         released(item)
     tables = {name: pd.concat(own, ignore_index=True) for name, own in pieces.items() if own}
     if rows:
-        cells = {
-            name: pd.array([row.get(name) for row in rows], kind) for name, kind in _KINDS.items()
-        }
-        tables["snapshots"] = pd.DataFrame({"time": [row["time"] for row in rows], **cells})
+        tables["snapshots"] = snapshots_table(rows)
     return {
         name: table
         if table.time.is_monotonic_increasing
         else table.sort_values("time", kind="stable", ignore_index=True)
         for name, table in tables.items()
     }
+
+
+def snapshots_table(rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
+    cells = {name: pd.array([row.get(name) for row in rows], kind) for name, kind in _KINDS.items()}
+    return pd.DataFrame({"time": [row["time"] for row in rows], **cells})
 
 
 def _snapshots(item: Outcome) -> Iterator[dict[str, Any]]:
@@ -238,10 +242,32 @@ def warnings_of(outcomes: Sequence[Outcome]) -> list[str]:
     return [text for text in told if "the value is empty" not in text and text not in SIGNS] + signs
 
 
+def stale_warning(about: About, snapshots: pd.DataFrame) -> str:
+    """Why the calibration no longer holds for these snapshots, or an empty text if it does."""
+    if about.calibration is None:
+        return ""
+    tested = snapshots.p_value.dropna()
+    cause = about.calibration.outlived_by(
+        snapshots.time.max(), (tested >= CHI_SQUARE_LEVEL).to_numpy()
+    )
+    return (
+        cause and f"the calibration has gone stale: {cause}. Calibrate again with recent readings"
+    )
+
+
 def summarize(
-    about: About, snapshots: pd.DataFrame, started: float, warnings: list[str], missing: int
+    about: About,
+    snapshots: pd.DataFrame,
+    started: float,
+    warnings: list[str],
+    missing: int,
+    added: pd.DataFrame | None = None,
 ) -> dict[str, Any]:
-    """Issues the warnings. Raises `SolveError` if no snapshot was solved."""
+    """Issues the warnings. Raises `SolveError` if no snapshot was solved.
+
+    If only some snapshots were `added` by this run, the warnings speak of those.
+    """
+    whole, snapshots = snapshots, snapshots if added is None else added
     seconds, is_solved = time.perf_counter() - started, snapshots.status == "solved"
     signs = ", and ".join(sign for sign in SIGNS if sign in warnings)
     solved, warnings = snapshots[is_solved], [text for text in warnings if text not in SIGNS]
@@ -272,19 +298,23 @@ def summarize(
             warnings.append(
                 f"{len(times)} of {len(snapshots)} snapshots {what}: {listing(times.tolist(), 3)}"
             )
+    warnings += [stale] if (stale := stale_warning(about, snapshots)) else []
     for message in warnings:
         warn(message)
+    warnings, own_s = [*about.warnings, *warnings], float(solved.solve_s.sum())
+    solved = whole[is_solved := whole.status == "solved"]
     solvers = {name: int(count) for name, count in solved.solver.value_counts().items()}
     return {
         **about.summary("solved" if is_solved.all() else "partial"),
         "solver": next(iter(solvers)),
         "solvers": solvers,
-        "snapshots": len(snapshots),
+        "snapshots": len(whole),
         "failed": int((~is_solved).sum()),
         "objective": float(solved.objective.sum()),
         "iterations": int(solved.iterations.sum()),
-        "build_s": max(seconds - float(solved.solve_s.sum()), 0.0),
-        "solve_s": float(solved.solve_s.sum()),
+        "build_s": max(seconds - own_s, 0.0),
+        "solve_s": own_s,
+        "calibration_is_stale": bool(stale),
         "warnings": warnings,
     }
 

@@ -10,19 +10,16 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.answers.watch import Piece, Watch
-from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.events.history import History
 from dsse_opt.results.estimates import Estimates
 from dsse_opt.solvers.threads import one_thread
-from dsse_opt.timeseries.clock import Clock
 
 
 class Watcher:
-    """States are kept at the sampled times, where the network is the usual one."""
+    """Keeps what it has set up for one model, from stack to stack."""
 
     def __init__(self, history: History) -> None:
-        network, times = history.usual, history.times
-        self._network, self._sampled = network, times[sampled_snapshots(Clock(times), network)]
+        self._network, times = history.usual, history.times
         self._middle = times[len(times) // 2]
         self._watch: Watch | None = None
 
@@ -33,11 +30,12 @@ class Watcher:
             watch = Watch(assessment, block.channels)
             self._watch = watch if len(block) > 1 or self._watch is None else self._watch
         is_same = found.about.network.grid.branches is self._network.grid.branches
-        kept = np.flatnonzero((self._sampled.get_indexer(block.times) >= 0) & is_same)
         removed = {channel: own[0] for channel, own in found.removed.items()}
         # One snapshot's critical readings stand for all, as each costs a factorisation.
         checks = self._middle in pd.Index(block.times)
-        return watch.piece(assessment, block, found.fitted, removed, kept, checks=checks)
+        return watch.piece(
+            assessment, block, found.fitted, removed, is_usual=is_same, checks=checks
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_watch": None}
@@ -57,5 +55,4 @@ def in_order(pieces: Iterable[Piece]) -> Iterator[Piece]:
         piece, span = pieces[index], slice(own[0], own[-1] + 1)
         parts = {item.name: getattr(piece, item.name) for item in fields(piece)}
         cut = {k: v[span] for k, v in parts.items() if isinstance(v, np.ndarray | pd.Index)}
-        states = {k - span.start: v for k, v in piece.states.items() if span.start <= k < span.stop}
-        yield replace(piece, **cut, states=states)
+        yield replace(piece, **cut)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dsse_opt.measurements.habits import Habits
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, MeterErrors
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.measurements.probes import Locator
@@ -21,6 +22,7 @@ from dsse_opt.network.switching import operated
 from dsse_opt.unknowns.base import Parameter
 from dsse_opt.unknowns.branch_laws import changed_branches
 from dsse_opt.unknowns.lasting_errors import LastingError, with_sizes
+from dsse_opt.unknowns.origin import Origin
 from dsse_opt.unknowns.wiring import (
     Edit,
     ForeignMeter,
@@ -61,6 +63,10 @@ class Correction:
     draws: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     wiring: tuple[Edit, ...] = ()
     movers: dict[str, Mover] = field(default_factory=dict)
+    habits: Habits | None = None
+    origin: Origin | None = None
+    # Phases that the record no longer has, which readings may still bear: by element, bus and node.
+    relabelled: dict[tuple[str, str, int], int] = field(default_factory=dict)
 
     @cached_property
     def moves(self) -> dict[Connection, int]:
@@ -104,7 +110,7 @@ class Correction:
     def meters(self) -> MeterChanges:
         """Readings keep the phase on record, and move along with their customer."""
         index = self.record.grid.assembly.bus_index
-        moves: dict[tuple[str, int, int], int] = {}
+        moves = {(name, index[bus], old): new for (name, bus, old), new in self.relabelled.items()}
         for item, phase in self.moves.items():
             buses = [index[bus] for bus in (self.bus_of(item), *item.lateral)]
             moves |= {(name, bus, item.phase): phase for name in item.members for bus in buses}
@@ -116,6 +122,8 @@ class Correction:
             errors = with_sizes(errors or MeterErrors(), self.lasting, self.lasting_sizes)
         if errors and self.foreign_readings:
             errors = replace(errors, faults=[*errors.faults, *self.foreign_readings])
+        if errors and self.habits:
+            errors = replace(errors, habitual={row[:2] for row in self.habits.rows})
         return MeterChanges(moves, self.factors("gain_of"), errors)
 
     @property

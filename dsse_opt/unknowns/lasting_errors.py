@@ -17,6 +17,8 @@ from dsse_opt.measurements.quantities import POWERS
 from dsse_opt.network.arrays import Bools, Floats
 
 GAIN, OFFSET, EXPORT = "gain", "offset", "export"
+# The gains that the table of corrections has rows for, each with the quantities that it is of.
+METER_PARAMETERS = {"voltage_gain": ("vm",), "power_gain": ("p", "q")}
 
 # One customer's mean demand is taken to differ from the usual one's by about half, as `Pseudo`
 # assumes of a single reading. It is only where the learning of that spread starts.
@@ -37,6 +39,7 @@ class LastingError:
     channels: tuple[ChannelName, ...]
     sigma: float
     group: str = ""
+    known: float | None = None  # the size, if it was measured in the field
 
 
 def lasting_errors(

@@ -66,7 +66,7 @@ def both(request, poles):
     """The correction, its priors, and the same equations dense and in parts."""
     (network, readings), rng = poles, np.random.default_rng(0)
     stand_ins = StandIns(Settings.checked(network, reference=None, pseudo=True).pseudo)
-    with closing(Archive(_blocks(network, readings, {}, [], []), stand_ins)) as archive:
+    with closing(Archive(_blocks(network, readings, {}, [], [], []), stand_ins)) as archive:
         start = starting_correction(network, archive, KINDS)
         if request.param == "plain":
             start = replace(start, errors=replace(start.errors, levels={}))

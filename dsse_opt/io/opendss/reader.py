@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from dss import DSSException
 from dsse_opt.errors import NetworkError, warn
 from dsse_opt.io.opendss.elements import NO_CONDUCTORS, Converter
 from dsse_opt.io.opendss.script import Script, reason
+from dsse_opt.io.scratch import scratch_folder
 from dsse_opt.network import assembly
 from dsse_opt.network.builder import report_dead_buses
 from dsse_opt.network.elements import Branch, Bus, Injection, Source
@@ -49,13 +49,13 @@ def read_opendss(path: Path) -> Network:
 @contextmanager
 def _private_engine() -> Iterator[Any]:
     shared = opendssdirect.Basic
-    with _LOCK, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+    with _LOCK, scratch_folder() as scratch:
         before = {name: getattr(shared, name)() for name in _PERMISSIONS}
         for name in before:
             getattr(shared, name)(False)
         engine = opendssdirect.NewContext()
         try:
-            engine.Basic.DataPath(scratch)
+            engine.Basic.DataPath(str(scratch))
             yield engine
         finally:
             engine.Basic.ClearAll()
