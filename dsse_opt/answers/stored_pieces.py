@@ -51,11 +51,12 @@ class PieceReader:
             channels = pd.DataFrame(labels.pop("channels")).assign(value=1.0, sigma=1.0)
             labels |= {name: list(map(tuple, labels[name])) for name in ("customers", "branches")}
             self._last = text, labels | {"channels": channels, "keys": channel_keys(channels)}
+        parts: dict[str, Any] = self._last[1] | arrays
         piece = Piece(
             times=times_of(facts["times"]),
             critical=list(map(tuple, facts["critical"])),
             is_usual=facts["is_usual"],
-            **self._last[1] | arrays,
+            **parts,
         )
         return self._on_edited_network(piece) if is_edited else piece
 

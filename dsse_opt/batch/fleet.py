@@ -80,8 +80,9 @@ def run_fleet(
     with locked(folder), staging(folder, FLEET) as scratch:
         (parts := scratch / "shares").mkdir()
         names = [feeder.name for feeder in listed_feeders]
-        options = reading_options | {"meters": meters, "besides": others}
-        common, shares, told = split(readings, names, parts, **options)
+        common, shares, told = split(
+            readings, names, parts, meters=meters, besides=others, **reading_options
+        )
         for message in told:
             warn(message)
         # The largest come first, so that no core is left with one of those at the end.

@@ -24,7 +24,7 @@ from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.script import script
 from dsse_opt.calibration.self_check import Fit, SelfCheck, fit_of, held_out
 from dsse_opt.calibration.steady import Steady
-from dsse_opt.calibration.table import as_recorded, corrections_table
+from dsse_opt.calibration.table import as_recorded, corrections_table, with_known
 from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
 from dsse_opt.calibration.wiring.own_kinds import FaultKind, OwnKind
@@ -203,7 +203,7 @@ def _calibrated(
         habits=habits_of(correction.record, procedure.archive),
         origin=Origin.of(correction.values, steady.history.times, after.summary["passed"]),
     )
-    table, count = known.in_table(steady.with_moves(table)), len(procedure.archive.times)
+    table, count = with_known(steady.with_moves(table), known), len(procedure.archive.times)
     levels, left_out = last.learned.levels, procedure.faults.left_out
     summary: dict[str, Any] = {
         "format_version": stored.FORMAT_VERSION,

@@ -11,7 +11,6 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from dsse_opt.calibration.verdicts import CHANGED, RIGHT
 from dsse_opt.errors import MeasurementError, suggestion
 from dsse_opt.io.tables import read_table
 from dsse_opt.measurements import states
@@ -124,17 +123,6 @@ class Known:
                     f"this calibration does not judge a {key[1]!r} of {key[0]}. Name each as a row "
                     f"of corrections.csv does, and do not leave its kind out with --only{near}",
                 )
-
-    def in_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table of corrections, in which what is known is beyond doubt."""
-        table = table.copy()
-        for row in table.itertuples():
-            if (value := self.values.get((row.element.lower(), row.parameter))) is not None:
-                is_changed = not math.isclose(value, row.recorded, rel_tol=1e-9)
-                columns = ["estimated", "sigma", "probability", "verdict", "changed", "evidence"]
-                verdict, evidence = CHANGED if is_changed else RIGHT, "It was checked in the field."
-                table.loc[row.Index, columns] = value, 0.0, 1.0, verdict, is_changed, evidence
-        return table
 
 
 def _as_number(parameter: str, cell: object) -> object:

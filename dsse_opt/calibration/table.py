@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.calibration import verdicts
+from dsse_opt.calibration.known import Known
 from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.unexplained import Unexplained
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN, Judge, Judgement
@@ -95,6 +97,18 @@ def as_recorded(table: pd.DataFrame, refitted: pd.DataFrame) -> pd.DataFrame:
     )
     meters = refitted[refitted["parameter"].isin(METER_PARAMETERS)]
     return pd.concat([network, meters] if len(meters) else [network], ignore_index=True)
+
+
+def with_known(table: pd.DataFrame, known: Known) -> pd.DataFrame:
+    """The table of corrections, in which what is known is beyond doubt."""
+    table = table.copy()
+    for row in table.itertuples():
+        if (value := known.values.get((row.element.lower(), row.parameter))) is not None:
+            is_changed = not math.isclose(value, row.recorded, rel_tol=1e-9)
+            columns = ["estimated", "sigma", "probability", "verdict", "changed", "evidence"]
+            verdict, evidence = CHANGED if is_changed else RIGHT, "It was checked in the field."
+            table.loc[row.Index, columns] = value, 0.0, 1.0, verdict, is_changed, evidence
+    return table
 
 
 def _row(

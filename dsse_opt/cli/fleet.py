@@ -28,7 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
     failures = table[table["status"] == "failed"]
     print(
         f"{len(table) - len(failures)} of {len(table)} feeders are solved. This run calibrated "
-        f"{table['was_calibrated'].sum()} of them, and added {table['snapshots_added'].sum()} snapshots."
+        f"{table['was_calibrated'].sum()} of them, and added "
+        f"{table['snapshots_added'].sum()} snapshots."
     )
     for row in failures.head(_MOST_NAMED).itertuples():
         print(f"The feeder {row.feeder!r} failed: {row.cause}")

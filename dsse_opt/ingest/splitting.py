@@ -105,7 +105,7 @@ class Common:
             announced=defaultdict(
                 dict, {places.index(k): own for k, own in share.announced.items()}
             ),
-            states={(places.index(k), *rest): own for (k, *rest), own in share.states.items()},
+            states={(places.index(k), q, u, s): own for (k, q, u, s), own in share.states.items()},
         )
         spool.add(values)
         register = Register.of(self.register_file, list(share.meters.values()))
