@@ -22,7 +22,8 @@ from dsse_opt.errors import InputError
 from dsse_opt.events import joining
 from dsse_opt.events.history import OperatingRecord
 from dsse_opt.io.array_records import Record, encoded, records
-from dsse_opt.measurements.block import Block, channel_keys
+from dsse_opt.measurements.block import Block
+from dsse_opt.measurements.meter_errors import channel_names
 from dsse_opt.measurements.states import no_log
 from dsse_opt.results.series import snapshots_table
 from dsse_opt.results.watching import in_order
@@ -34,7 +35,7 @@ _LOG_COLUMNS = ["element", "quantity", "value", "unit"]
 
 def checksums(block: Block) -> np.ndarray:
     """One for each snapshot, of its readings to seven digits, in whatever order they came."""
-    keys = (repr(key).lower().encode() for key in channel_keys(block.channels))
+    keys = (repr(name).encode() for name in channel_names(block.channels))
     names = np.array([zlib.crc32(key) for key in keys], np.uint64) << np.uint64(32)
     with np.errstate(over="ignore"):
         cells = names | (block.value.astype(np.float32) + 0).view(np.uint32)

@@ -27,7 +27,7 @@ def right_share(tested: int, moved: int) -> float:
 
 
 def prior(item: Connection, phase: int, right: float) -> float:
-    return right if phase == item.phase else (1 - right) / (len(item.options) - 1)
+    return right if phase == item.phase else (1 - right) / max(len(item.options) - 1, 1)
 
 
 class Choice:

@@ -75,6 +75,11 @@ def _timed(file: IO[bytes]) -> Iterator[tuple[Any, bytes]]:
         yield time, line
 
 
+def _empty(arrow: Any, kind: Any) -> Any:
+    is_text = arrow.types.is_string(kind) or arrow.types.is_large_string(kind)
+    return arrow.scalar("" if is_text else None, kind)
+
+
 def _join_parquet(paths: Sequence[Path], target: Path, *, is_sorted: bool) -> None:
     """A Parquet file cannot grow, so it is written anew. To be sorted it must fit in memory."""
     arrow, parquet = (optional(name, "files") for name in ("pyarrow", "pyarrow.parquet"))
@@ -87,7 +92,7 @@ def _join_parquet(paths: Sequence[Path], target: Path, *, is_sorted: bool) -> No
                     columns = [
                         rows[item.name].cast(item.type)
                         if item.name in rows.column_names
-                        else arrow.nulls(len(rows), item.type)
+                        else arrow.repeat(_empty(arrow, item.type), len(rows))
                         for item in schema
                     ]
                     yield arrow.Table.from_arrays(columns, schema=schema)

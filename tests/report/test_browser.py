@@ -10,6 +10,8 @@ from playwright.sync_api import sync_playwright
 
 import dsse_opt as dsse
 from dsse_opt.cli import main
+from tests import moving
+from tests.fleets import write_utility
 
 EVIL = "</script><script>alert('x')</script><b>&lt;%{y}"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
@@ -126,3 +128,38 @@ def test_the_largest_page_stays_under_ten_megabytes(visit, tmp_path, quiet):
     dsse.Estimator(network).solve(table).report(tmp_path / "long.html")
     assert (tmp_path / "long.html").stat().st_size < 10e6
     assert "lowest" in hovered(visit(tmp_path / "long.html"), "course")[0]
+
+
+def test_a_fleet_s_page_sorts_links_and_keeps_names_as_text(visit, tmp_path, monkeypatch):
+    monkeypatch.setattr("dsse_opt.batch.fleet.find_spec", lambda name: name == "plotly" or None)
+    monkeypatch.setattr("dsse_opt.batch.feeder_task.find_spec", lambda name: None)
+    write_utility(tmp_path, ["quiet", EVIL])
+    options = {"meters": tmp_path / "register.csv", "tables": [], "limits": (0.97, 1.1)}
+    dsse.run_fleet(tmp_path / "list.csv", tmp_path / "day1", out=tmp_path / "out", **options)
+    page = visit(tmp_path / "out/report.html")
+    names = page.locator("#feeders tbody td:first-child")
+    assert "1 of 2 feeders has customers outside" in page.locator("#verdict h2").inner_text()
+    assert names.all_inner_texts() == [EVIL, "quiet"]
+    assert EVIL in page.locator("#findings tbody td:first-child").all_inner_texts()
+    page.get_by_role("button", name="Lowest voltage").click()
+    assert names.all_inner_texts() == ["quiet", EVIL]
+    page.get_by_role("button", name="Lowest voltage").click()
+    assert names.all_inner_texts() == [EVIL, "quiet"]
+    names.first.locator("a").click()
+    page.wait_for_selector("body.drawn")
+    assert page.title() == "Estimates of street"
+
+
+def test_a_series_page_shows_the_taps_and_counts_their_operations(visit, tmp_path, write):
+    master = write("rural.dss", moving.script())
+    days = moving.day(master, lambda k: [*moving.tap(k // 8), *moving.bank(k < 12)])
+    taps = moving.log(days, "transformer.reg", "tap", {8: 1, 16: 2}, unit="step")
+    readings = pd.concat(
+        [days.readings, taps, moving.log(days, "capacitor.bank", "closed", {12: 0})]
+    )
+    dsse.Estimator(dsse.read_network(master)).solve(readings).report(tmp_path / "day.html")
+    page = visit(tmp_path / "day.html")
+    taps, marks = page.evaluate("document.getElementById('events').data")
+    assert (taps["name"], taps["y"]) == ("transformer.reg", [0, 1, 2, 2])
+    assert marks["y"] == ["transformer.reg", "capacitor.bank", "transformer.reg"]
+    assert page.get_by_role("row", name="transformer.reg 2 0", exact=True).count() == 1
