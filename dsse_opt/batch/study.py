@@ -21,7 +21,7 @@ from dsse_opt.measurements import meters
 from dsse_opt.measurements.quantities import QUANTITIES
 from dsse_opt.methods import METHODS
 from dsse_opt.network.reference import REFERENCES
-from dsse_opt.solvers.dispatch import SOLVERS
+from dsse_opt.solvers.names import SOLVERS
 
 MAX_ROWS = 1_000_000
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import pyomo.environ as pyo
-
 from dsse_opt.constraints.base import Limit, Limits
 from dsse_opt.errors import SolveError
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Workspace
 from dsse_opt.mappings.base import Near
 from dsse_opt.mappings.errors import Express

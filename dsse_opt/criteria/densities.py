@@ -11,10 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from dsse_opt.criteria.base import Term
 from dsse_opt.errors import InputError
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Expression
 
 

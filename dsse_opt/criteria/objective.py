@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import pyomo.environ as pyo
-
 from dsse_opt.criteria import CRITERIA
 from dsse_opt.criteria.base import Criterion, Term
 from dsse_opt.errors import InputError, unknown_choice
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Workspace
 from dsse_opt.measurements.observations import Observations
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -18,11 +18,13 @@ from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints, Sparse, row_peaks, selection
-from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.fronts import Plan
 from dsse_opt.solvers.least_squares import eigenpairs
 from dsse_opt.solvers.null_space import NullSpace
 from dsse_opt.solvers.stack import Stack
+
+if TYPE_CHECKING:
+    from dsse_opt.solvers.compiled import CompiledProblem
 
 _ACTIVE = 1e-6  # a limit is met within this, which is above the solvers' tolerance
 

@@ -13,9 +13,8 @@ from dsse_opt.errors import SolveError
 from dsse_opt.estimation.method import each_alone
 from dsse_opt.estimation.optimum import best_of_starts, in_doubt
 from dsse_opt.estimation.parameters import fitted
-from dsse_opt.estimation.problem import Program
 from dsse_opt.estimation.removal import without_bad_data
-from dsse_opt.estimation.routes import Routes
+from dsse_opt.estimation.routes import Routes, program_for
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.estimation.task import Task
 from dsse_opt.measurements.archive import Archive
@@ -127,6 +126,6 @@ def _solved(task: Task, block: Block, started: float) -> Estimates:
 def _from_start(task: Task, block: Block, started: float) -> Estimates:
     found = Routes(task).solve(task.snapshots(block))
     if not found.runs:
-        return Program(task, block, started).solve()
+        return program_for(task, block, started).solve()
     run = replace(found.runs[0], build_s=time.perf_counter() - started - found.runs[0].solve_s)
     return task.estimates(block, found.states, found.errors, [run])

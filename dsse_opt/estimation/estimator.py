@@ -15,8 +15,9 @@ from dsse_opt.errors import InputError, warn
 from dsse_opt.estimation.engine import Engine
 from dsse_opt.estimation.following import Following
 from dsse_opt.estimation.method import Method, Solver
-from dsse_opt.estimation.problem import Problem, Program
+from dsse_opt.estimation.problem import Problem
 from dsse_opt.estimation.pseudo import Pseudo
+from dsse_opt.estimation.routes import program_for
 from dsse_opt.estimation.settings import Calibrated, Readings, Settings
 from dsse_opt.estimation.task import Task
 from dsse_opt.events.history import History
@@ -90,7 +91,7 @@ class Estimator(Method):
         times = pd.Index(table["time"].iloc[:1]) if "time" in table else None
         settings = self.settings.operated(*states_at_start(log, self.network, times), ())
         block = StandIns(settings.pseudo).added(Block.single(table))
-        return Problem(Program(Task.of(settings, block.channels), block, started))
+        return Problem(program_for(Task.of(settings, block.channels), block, started))
 
     def _solver(self) -> Solver:
         return Engine(self.settings)

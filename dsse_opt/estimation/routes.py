@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from dsse_opt.criteria import RWLAV, RWLS, WLAV, WLS, Huber
 from dsse_opt.diagnostics.linear import Linearization, at_optimum
 from dsse_opt.diagnostics.own_model import Own, positions
 from dsse_opt.errors import InputError, SolveError
-from dsse_opt.estimation.problem import Program
 from dsse_opt.estimation.task import Task
 from dsse_opt.formulations import IVR, is_stock
 from dsse_opt.formulations.shortcut import Shortcut
@@ -21,15 +21,24 @@ from dsse_opt.formulations.tie_break import Pull
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
-from dsse_opt.solvers import dispatch
-from dsse_opt.solvers.compiled import CompiledProblem, Numbers
-from dsse_opt.solvers.dispatch import Run
 from dsse_opt.solvers.gauss_newton import MANY, least_squares
 from dsse_opt.solvers.interior_point import least_absolute
 from dsse_opt.solvers.least_squares import LeastSquares
 from dsse_opt.solvers.model import Model, Solutions
+from dsse_opt.solvers.solution import Run
+
+if TYPE_CHECKING:
+    from dsse_opt.estimation.program import Program
+    from dsse_opt.solvers.compiled import Numbers
 
 Runs = dict[int, Run]
+
+
+def program_for(task: Task, block: Block, started: float) -> Program:
+    """Build the Pyomo model. Pyomo is first imported here, since the quickest route needs none."""
+    from dsse_opt.estimation.program import Program
+
+    return Program(task, block, started)
 
 
 @dataclass(eq=False)
@@ -124,6 +133,8 @@ class Routes:
 
     def _by_compiled_model(self, found: Found, k: int) -> None:
         """Each solve starts where the last one ended."""
+        from dsse_opt.solvers import dispatch
+
         started, settings, compiled = time.perf_counter(), self.task.settings, self._own
         while True:
             problem = compiled.problem
@@ -142,13 +153,13 @@ class Routes:
 
     @cached_property
     def _own(self) -> _Compiled:
-        return _Compiled(Program(self.task, Block.single(self.task.observations.table), 0.0))
+        return _Compiled(program_for(self.task, Block.single(self.task.observations.table), 0.0))
 
     @cached_property
     def _squares(self) -> tuple[_Compiled, LeastSquares]:
         """The model with WLS: the loops need only its residuals."""
         task = replace(self.task, criteria=[WLS()] * len(self.task.criteria))
-        compiled = _Compiled(Program(task, Block.single(task.observations.table), 0.0))
+        compiled = _Compiled(program_for(task, Block.single(task.observations.table), 0.0))
         return compiled, LeastSquares(compiled.problem)
 
 
@@ -168,6 +179,8 @@ class _Compiled:
     """A program that is compiled once, and in which only the readings' numbers change."""
 
     def __init__(self, program: Program) -> None:
+        from dsse_opt.solvers.compiled import CompiledProblem
+
         self.program, self.problem = program, CompiledProblem(program.model)
         self.rows = positions(list(program.model.readings.values()), self.problem.rows)
         self.error_columns = positions(program.errors.variables, self.problem.variables)

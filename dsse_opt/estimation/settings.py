@@ -26,7 +26,7 @@ from dsse_opt.network.network import Network
 from dsse_opt.network.reference import REFERENCES
 from dsse_opt.network.switching import operated
 from dsse_opt.results.estimates import About
-from dsse_opt.solvers import dispatch
+from dsse_opt.solvers.names import checked_solver
 from dsse_opt.unknowns.base import Unknowns
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.wiring import unrecorded_readings
@@ -96,7 +96,7 @@ class Settings:
         block.check(network)
         cost, reference = _block("criterion", criterion, Criterion, CRITERIA), reference.lower()
         pseudo = Pseudo() if pseudo is True or (pseudo is None and calibration) else pseudo
-        solver, options = dispatch.check(solver, solver_options or {})
+        solver, options = checked_solver(solver, solver_options or {})
         settings = cls(
             locator=locator,
             formulation=block,

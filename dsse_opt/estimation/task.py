@@ -26,7 +26,7 @@ from dsse_opt.measurements.observations import Observations, Snapshot, observe
 from dsse_opt.network.arrays import Bools, Complexes, Floats
 from dsse_opt.network.controls import control_buses
 from dsse_opt.results.estimates import Estimates
-from dsse_opt.solvers.dispatch import Run
+from dsse_opt.solvers.solution import Run
 from dsse_opt.unknowns.base import parameters_of
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.effects import Effects

@@ -6,9 +6,9 @@ import math
 from typing import ClassVar
 
 import numpy as np
-import pyomo.environ as pyo
 
 from dsse_opt.formulations.power import PowerFormulation
+from dsse_opt.late import pyo
 from dsse_opt.mappings import conversions
 from dsse_opt.mappings.algebra import Expression, Phasor, add_variables
 from dsse_opt.mappings.base import Mapping, Near, Space

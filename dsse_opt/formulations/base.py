@@ -6,11 +6,10 @@ import copy
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
-import pyomo.environ as pyo
-
 from dsse_opt.errors import InputError
 from dsse_opt.formulations.labels import Labels
 from dsse_opt.formulations.reference import add_emf
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Expression, Phasor, Workspace
 from dsse_opt.mappings.base import Mapping, Near
 from dsse_opt.measurements.layout import Layout

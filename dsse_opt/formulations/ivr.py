@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import ClassVar
 
 import numpy as np
-import pyomo.environ as pyo
 
 from dsse_opt.formulations.base import Formulation
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Phasor, add_variables, combine, total
 from dsse_opt.mappings.base import Mapping
 from dsse_opt.mappings.conversions import Multiplication, Native, PowerFraction, Square, Tangent

@@ -5,10 +5,10 @@ from __future__ import annotations
 from abc import abstractmethod
 
 import numpy as np
-import pyomo.environ as pyo
 
 from dsse_opt.errors import InputError
 from dsse_opt.formulations.base import Formulation
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Phasor, add_variables, total, weighted
 from dsse_opt.measurements.probes import Site
 from dsse_opt.network.arrays import Complexes, Terms, row_terms

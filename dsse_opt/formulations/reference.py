@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import pyomo.environ as pyo
 
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Phasor, add_variables
 from dsse_opt.network.arrays import row_terms
 from dsse_opt.network.circuit import Circuit

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pyomo.environ as pyo
 
 from dsse_opt.formulations.base import Formulation
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Workspace
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.circuit import Circuit

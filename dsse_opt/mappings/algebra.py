@@ -5,13 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import (
-    LinearExpression,
-    MonomialTermExpression,
-    ProductExpression,
-    SumExpression,
-)
+from dsse_opt.late import expressions, pyo
 
 Expression: TypeAlias = Any  # a Pyomo expression, a variable or a number
 
@@ -61,12 +55,12 @@ def combine(
     re, im = [], []
     for index, weight in terms:
         if along := weight.real:
-            re.append(MonomialTermExpression((along, real[index])))
-            im.append(MonomialTermExpression((along, imaginary[index])))
+            re.append(expressions.MonomialTermExpression((along, real[index])))
+            im.append(expressions.MonomialTermExpression((along, imaginary[index])))
         if across := weight.imag:
-            re.append(MonomialTermExpression((-across, imaginary[index])))
-            im.append(MonomialTermExpression((across, real[index])))
-    return Phasor(LinearExpression(re), LinearExpression(im))
+            re.append(expressions.MonomialTermExpression((-across, imaginary[index])))
+            im.append(expressions.MonomialTermExpression((across, real[index])))
+    return Phasor(expressions.LinearExpression(re), expressions.LinearExpression(im))
 
 
 def weighted(parts: Iterable[tuple[complex, Phasor]]) -> Phasor:
@@ -74,12 +68,16 @@ def weighted(parts: Iterable[tuple[complex, Phasor]]) -> Phasor:
     re, im = [], []
     for weight, phasor in parts:
         if along := weight.real:
-            re.append(ProductExpression((along, phasor.re)))
-            im.append(ProductExpression((along, phasor.im)))
+            re.append(expressions.ProductExpression((along, phasor.re)))
+            im.append(expressions.ProductExpression((along, phasor.im)))
         if across := weight.imag:
-            re.append(ProductExpression((-across, phasor.im)))
-            im.append(ProductExpression((across, phasor.re)))
-    return Phasor(SumExpression(re), SumExpression(im)) if re else Phasor(0.0, 0.0)
+            re.append(expressions.ProductExpression((-across, phasor.im)))
+            im.append(expressions.ProductExpression((across, phasor.re)))
+    return (
+        Phasor(expressions.SumExpression(re), expressions.SumExpression(im))
+        if re
+        else Phasor(0.0, 0.0)
+    )
 
 
 def add_variables(block: pyo.Block, name: str, start: Iterable[float]) -> list[Any]:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 
-import pyomo.environ as pyo
-
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Expression, Phasor, total
 from dsse_opt.mappings.base import Mapping, Near, Space, at_start, phasor_of
 from dsse_opt.measurements.probes import Probe, Site

@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Expression, add_variables
 from dsse_opt.mappings.base import Near
 from dsse_opt.measurements.observations import Snapshot

@@ -25,8 +25,8 @@ from dsse_opt.timeseries.clock import DAY_HOURS, hour_of_day
 
 _SATURDAY = 5
 _MOST_FACTORS = 3  # which bounds the work
-# So many days of all customers' variance count beside a customer's own. With two, a week of
-# ENWL's households gives the sigmas that hold best on the next days.
+# So many days of all customers' variance count beside a customer's own. It is a weak prior: it
+# keeps a variance from one or two days away from zero, and a week of readings outweighs it.
 _PRIOR_DAYS = 2
 _LEAST_KW = 0.002  # about what a meter itself consumes
 

@@ -21,7 +21,7 @@ from dsse_opt.measurements.block import Block
 from dsse_opt.network.arrays import Complexes, Floats, Sparse, scaled, selection
 from dsse_opt.network.network import Network
 from dsse_opt.results.estimates import Estimates
-from dsse_opt.solvers.dispatch import Run
+from dsse_opt.solvers.solution import Run
 from dsse_opt.solvers.threads import one_thread
 
 MAX_ROWS = 2000

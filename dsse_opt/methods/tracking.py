@@ -22,7 +22,7 @@ from dsse_opt.network.network import Network
 from dsse_opt.network.state import State
 from dsse_opt.results.estimates import Estimates
 from dsse_opt.results.result import Result
-from dsse_opt.solvers.dispatch import Run
+from dsse_opt.solvers.solution import Run
 
 
 class Tracker(OneByOne):

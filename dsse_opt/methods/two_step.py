@@ -24,8 +24,8 @@ from dsse_opt.methods.response import Response
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.results.estimates import Estimates
-from dsse_opt.solvers.dispatch import Run
 from dsse_opt.solvers.elimination import squared
+from dsse_opt.solvers.solution import Run
 from dsse_opt.solvers.stack import Stack
 from dsse_opt.solvers.threads import one_thread
 

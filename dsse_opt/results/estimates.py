@@ -17,7 +17,7 @@ from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.network import Network
 from dsse_opt.network.tables import port_tables, voltage_table
-from dsse_opt.solvers.dispatch import Run
+from dsse_opt.solvers.solution import Run
 from dsse_opt.unknowns.origin import Origin
 
 FORMAT_VERSION = 1

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pyomo.core.expr.numvalue import native_numeric_types
 
-Vector = NDArray[Any]
+from dsse_opt.solvers.arrays import Vector
 
 
 class Coefficients:

@@ -14,20 +14,12 @@ from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
 from dsse_opt.errors import InputError
-from dsse_opt.solvers.coefficients import Coefficients, Vector
+from dsse_opt.solvers.arrays import Vector
+from dsse_opt.solvers.coefficients import Coefficients
 from dsse_opt.solvers.components import first_choice
 from dsse_opt.solvers.terms import Terms
 
 Numbers = list[Vector]
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A converged point. A solver that does not converge raises `SolveError` instead."""
-
-    solver: str
-    x: Vector
-    iterations: int
 
 
 @dataclass(frozen=True)

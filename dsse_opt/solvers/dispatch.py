@@ -4,46 +4,17 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 import pyomo.environ as pyo
 
-from dsse_opt.errors import InputError, SolveError, unknown_choice
-from dsse_opt.solvers import external, named, suffixes
+from dsse_opt.errors import InputError, SolveError
+from dsse_opt.solvers import external, least_squares_solvers, suffixes
 from dsse_opt.solvers.choices import Rewritten
-from dsse_opt.solvers.compiled import CompiledProblem, Solution
+from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.components import first_choice
-from dsse_opt.solvers.multipliers import DualSolution
-
-SOLVERS = ("auto", "ipopt", "highs", "gauss-newton", "subspace", "orthogonal")
-
-
-@dataclass(frozen=True)
-class Run:
-    """How a model was solved. Its variables hold the solution."""
-
-    solver: str
-    objective: float
-    iterations: int | None
-    compile_s: float
-    solve_s: float
-    build_s: float = 0.0
-
-
-def check(solver: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """One of our names or a Pyomo solver object, and its options.
-
-    Pyomo's own way to cyipopt needs a library that pip does not supply, so ours stands in for it.
-    """
-    if type(solver).__name__ == "PyomoCyIpoptSolver":
-        return "ipopt", {**solver.config.options.value(), **options}
-    if callable(getattr(solver, "solve", None)):
-        return solver, dict(options)
-    if (name := str(solver).lower().replace("cyipopt", "ipopt")) not in SOLVERS:
-        raise InputError(f"{unknown_choice('solver', solver, SOLVERS)}, or pass a Pyomo solver")
-    return name, dict(options)
+from dsse_opt.solvers.solution import DualSolution, Run, Solution
 
 
 def solve(
@@ -117,4 +88,4 @@ def _automatic(problem: CompiledProblem) -> list[str]:
 def _run(name: str, problem: CompiledProblem, options: Mapping[str, Any]) -> Solution:
     if name in ("ipopt", "highs", "mixed"):  # each loads a large library
         return import_module(f"dsse_opt.solvers.{name}").solve(problem, options)
-    return named.solve(name, problem, options)
+    return least_squares_solvers.solve(name, problem, options)

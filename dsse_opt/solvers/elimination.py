@@ -14,7 +14,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.null_space import NullSpace
 from dsse_opt.solvers.stack import Stack
 

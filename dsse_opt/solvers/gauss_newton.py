@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.elimination import DAMPING, Elimination, squared
 from dsse_opt.solvers.model import Factors, Model, Solutions
 from dsse_opt.solvers.null_space import NullSpace

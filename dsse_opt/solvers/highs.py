@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from dsse_opt.errors import InputError, SolveError
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.compiled import CompiledProblem
-from dsse_opt.solvers.multipliers import DualSolution
 from dsse_opt.solvers.options import plain
+from dsse_opt.solvers.solution import DualSolution
 
 DEFAULTS: dict[str, Any] = {
     "output_flag": False,

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.elimination import Elimination, squared
 from dsse_opt.solvers.gauss_newton import least_squares
 from dsse_opt.solvers.model import Model, Solutions

@@ -10,8 +10,8 @@ from typing import Any
 
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.solvers.compiled import CompiledProblem
-from dsse_opt.solvers.multipliers import DualSolution
 from dsse_opt.solvers.options import plain
+from dsse_opt.solvers.solution import DualSolution
 
 DEFAULTS: dict[str, Any] = {
     "sb": "yes",

@@ -14,7 +14,7 @@ import casadi
 import numpy as np
 
 from dsse_opt.solvers.compiled import CompiledProblem
-from dsse_opt.solvers.multipliers import DualSolution
+from dsse_opt.solvers.solution import DualSolution
 
 # CasADi is to add nothing of its own: no output, no checks and no derivatives.
 _PASSIVE = {

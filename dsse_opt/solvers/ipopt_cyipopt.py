@@ -10,7 +10,7 @@ from typing import Any
 import cyipopt
 
 from dsse_opt.solvers.compiled import CompiledProblem
-from dsse_opt.solvers.multipliers import DualSolution
+from dsse_opt.solvers.solution import DualSolution
 
 _OUTCOMES = {
     0: "Solve_Succeeded",

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dsse_opt.errors import InputError
-from dsse_opt.solvers.coefficients import Vector
-from dsse_opt.solvers.compiled import CompiledProblem, Numbers
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.fronts import Plan
 from dsse_opt.solvers.null_space import NullSpace
 from dsse_opt.solvers.stack import Stack
+
+if TYPE_CHECKING:
+    from dsse_opt.solvers.compiled import CompiledProblem, Numbers
 
 
 class LeastSquares:

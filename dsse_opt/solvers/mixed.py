@@ -15,10 +15,10 @@ from scipy import sparse
 
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.solvers import highs, ipopt
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.least_squares import eigenpairs
-from dsse_opt.solvers.multipliers import DualSolution
+from dsse_opt.solvers.solution import DualSolution
 
 _MOST_ROUNDS = 200
 _GAP = 1e-4

@@ -7,7 +7,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.elimination import Elimination
 from dsse_opt.solvers.null_space import NullSpace
 from dsse_opt.solvers.stack import Stack

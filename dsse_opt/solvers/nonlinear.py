@@ -16,7 +16,8 @@ import numpy as np
 from pyomo.core.expr.numvalue import native_numeric_types
 
 from dsse_opt.errors import InputError
-from dsse_opt.solvers.coefficients import Coefficients, Vector
+from dsse_opt.solvers.arrays import Vector
+from dsse_opt.solvers.coefficients import Coefficients
 
 _BINARY = {"prod": operator.mul, "mon": operator.mul, "div": operator.truediv, "pow": operator.pow}
 _FUNCTIONS = frozenset(

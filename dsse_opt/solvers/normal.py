@@ -16,7 +16,7 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 
 
 @dataclass(frozen=True, eq=False)

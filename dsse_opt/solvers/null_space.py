@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.fronts import Plan
 from dsse_opt.solvers.stack import Stack
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.fronts import Dealt
 from dsse_opt.solvers.null_space import NullSpace
 from dsse_opt.solvers.parts import Part

@@ -7,7 +7,7 @@ from collections import deque
 
 import numpy as np
 
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.elimination import DAMPING
 from dsse_opt.solvers.null_space import NullSpace
 

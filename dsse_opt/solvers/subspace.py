@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dsse_opt.errors import InputError
-from dsse_opt.solvers.coefficients import Vector
+from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.least_squares import LeastSquares
 from dsse_opt.solvers.null_space import NullSpace
 from dsse_opt.solvers.stack import Stack

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from dsse_opt.errors import warn
-from dsse_opt.solvers.multipliers import DualSolution
+from dsse_opt.solvers.solution import DualSolution
 
 _FILLED = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 _READ = ("BigM", "LocalVars")  # by Pyomo's own transformations

@@ -14,7 +14,7 @@ from dsse_opt.network.arrays import Bools, Floats
 # Habits and the cables' temperature are those of one season, and half a year on is its opposite.
 _LONGEST_DAYS = 180
 # A calibration is stale once this much more of the snapshots fail the fit test than did at first.
-# Rare gross errors and the difference between days stay below it, and one wrong phase goes above.
+# A wrong record fails most snapshots, while a gross error fails one. This lies between the two.
 _MORE_FAILING = 0.25
 _CHANCE = 0.01  # at most, that so many fail if it is not stale: the usual rate of false alarms
 

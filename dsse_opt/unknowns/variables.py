@@ -8,10 +8,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import pyomo.environ as pyo
 
 from dsse_opt.errors import InputError
 from dsse_opt.formulations.base import Formulation
+from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Expression, Phasor, add_variables, total
 from dsse_opt.measurements.observations import Observations
 from dsse_opt.measurements.probes import Probe, Site

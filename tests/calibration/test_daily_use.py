@@ -120,7 +120,8 @@ def test_a_hand_edit_of_the_table_is_named_but_saving_it_again_is_not(master, fo
 
 
 def test_known_values_are_held(master, today, write):
-    rows = "Element;Parameter;Value\nLoad.H4;phase;c\nline.s7;impedance;3,6\nload.h2;voltage_gain;1,001\n"
+    rows = "Element;Parameter;Value\nLoad.H4;phase;c\nline.s7;impedance;3,6\n"
+    rows += "load.h2;voltage_gain;1,001\n"
     calibration = dsse.calibrate(
         dsse.read_network(master), today.readings, known=write("known.csv", rows), progress=False
     )

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from dsse_opt.errors import InputError, SolveError
-from dsse_opt.solvers.compiled import CompiledProblem, Solution
+from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.elimination import Elimination
 from dsse_opt.solvers.gauss_newton import least_squares
 from dsse_opt.solvers.least_squares import LeastSquares
 from dsse_opt.solvers.options import plain
+from dsse_opt.solvers.solution import Solution
 from dsse_opt.solvers.subspace import Subspace
 from dsse_opt.solvers.threads import one_thread
 

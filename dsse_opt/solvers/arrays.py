@@ -1,0 +1,7 @@
+"""The type of the solvers' arrays, which hold numbers, indices or flags."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Vector = NDArray[Any]
