@@ -23,6 +23,7 @@ from dsse_opt.solvers.threads import one_thread
 _SPREAD_PU = 0.05  # of the voltages' sizes around the flat ones
 _MOST_STEPS = 30
 _MOST_TURN = 0.7  # of the logarithm of any voltage, in one step
+_NEAR_ENOUGH = 1e-2  # a step after which the error is about its square, which the solver removes
 _FAR_PU = 0.2
 _WILD = 1.45  # a voltage that is this many times the others, or they it, is no network's
 
@@ -86,16 +87,17 @@ class Starts:
                 along = np.ascontiguousarray(weight * np.exp(1j * np.angle(volts))).view(float)
                 slopes = held.with_values(np.hstack([model.derivatives(x)[0].values, along]))
                 errors = np.hstack([errors, weight * (np.abs(volts) - size)])[..., None]
-                step = Elimination(system.null_space, slopes).step(slopes, errors, np.zeros(1))
+                factors = Elimination(system.null_space, slopes, quick=True)
+                step = factors.step(slopes, errors, np.zeros(1))
                 turn = system.states(step[..., 0].copy())[:, :nodes] / volts * (size > 0.5)
                 largest = np.abs(np.nan_to_num(turn)).max(axis=1, keepdims=True)
                 share = _MOST_TURN / np.maximum(largest, _MOST_TURN)
                 x, turn = x + share * step[..., 0], np.nan_to_num(share * turn)
                 system.states(x)[:, :nodes] += volts * (np.exp(turn) - 1 - turn)
                 x = self._lawful(x)
-                if not largest.max() > 1e-4:
+                if not largest.max() > _NEAR_ENOUGH:
                     break
-        return system.states(x).copy()
+        return self._layout.shared_as_on_record(system.states(x).copy(), now)
 
     def _lawful(self, x: Floats) -> Floats:
         """The nearest point at which both laws hold: the currents give way to the voltages."""

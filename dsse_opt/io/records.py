@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,10 +22,11 @@ class Record:
         return not is_empty(self._attributes.get(key))
 
     def __call__(self, key: str, default: Any = _REQUIRED) -> Any:
-        value = self._attributes.get(key)
-        if (value := default if is_empty(value) else value) is _REQUIRED:
+        if not is_empty(value := self._attributes.get(key)):
+            return value
+        if default is _REQUIRED:
             raise NetworkError(f"{self.name} has no {key}")
-        return value
+        return default
 
     def __or__(self, others: Mapping[str, Any]) -> Record:
         return Record(self.name, {**self._attributes, **others})
@@ -41,4 +41,4 @@ class Record:
 
 
 def is_empty(value: Any) -> bool:
-    return value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value))
+    return value is None or value is pd.NA or (isinstance(value, float) and value != value)

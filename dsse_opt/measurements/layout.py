@@ -13,7 +13,7 @@ from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.own_meters import OwnMeters
 from dsse_opt.measurements.probes import Probe
 from dsse_opt.network import reduction as reducing
-from dsse_opt.network.arrays import Bools, Complexes
+from dsse_opt.network.arrays import Bools, Complexes, Terms, row_terms, selection
 from dsse_opt.network.circuit import Circuit
 from dsse_opt.network.network import Network
 
@@ -65,6 +65,31 @@ class Layout:
             for own in (found, np.where(readings, now.value, found))
         )
         return states + (self._solver(new - old) - self._solver(0 * new[:, :1])).T
+
+    def shared_as_on_record(self, states: Complexes, now: Snapshot) -> Complexes:
+        """The same voltages, with unmetered injections near the powers that are on record.
+
+        The readings fix only the sum of such injections on the same nodes. Each gets its nominal
+        power and an equal share of what is left. Beside a source, the source takes what is left.
+        """
+        circuit, first_leg = self.circuit, self.circuit.nodes + self.circuit.series
+        nominal = (
+            circuit.legs @ self.no_load[: circuit.nodes]
+        ) * self.network.grid.nominal_legs.conj()
+        across = states[:, : circuit.nodes] @ circuit.legs.T
+        is_free = self.own_meters.lack_own_readings(now.weight > 0) & (np.abs(across) > 0.1)
+        wanted = np.conj(nominal / np.where(is_free, across, 1)) - states[:, first_leg:]
+        places: dict[Terms, int] = {}
+        place = np.array(
+            [places.setdefault(row, len(places)) for row in row_terms(circuit.legs)], np.intp
+        )
+        together = selection(place, len(places))
+        share = ((wanted * is_free) @ together) / np.maximum(is_free @ together, 1)
+        at_source = abs(circuit.legs) @ abs(circuit.incidence).T @ np.abs(circuit.emf) > 0
+        change = (wanted - share[:, place] * ~at_source) * is_free
+        if not np.abs(change).max(initial=0) > 0:
+            return states
+        return states + (self._solver(change.T) - self._solver(0 * change.T[:, :1])).T
 
     @cached_property
     def _solver(self) -> Callable[[Complexes], Complexes]:

@@ -61,14 +61,18 @@ class OwnMeters:
             power, power_factor, phasor, phasor_factor, sorted(rest, key=lambda item: len(item[1]))
         )
 
-    def unmetered(self, present: Bools) -> Bools:
+    def lack_own_readings(self, present: Bools) -> Bools:
         """The legs that these readings leave without a P and Q, or a phasor, of their own."""
         there = np.insert(present, present.shape[-1], False, axis=-1)
         pairs = np.array([self.power, self.phasor]).transpose(2, 0, 1)
-        found: Bools = ~np.logical_or.reduce(there[..., pairs[0]] & there[..., pairs[1]], axis=-2)
+        return ~np.logical_or.reduce(there[..., pairs[0]] & there[..., pairs[1]], axis=-2)
+
+    def unmetered(self, present: Bools) -> Bools:
+        """Those legs, less one for each pair of readings that is of the sum of several."""
+        found = self.lack_own_readings(present)
         for readings, legs in self.others:
             own = found[..., legs]
-            is_read = there[..., readings].sum(axis=-1, keepdims=True) > 1
+            is_read = present[..., readings].sum(axis=-1, keepdims=True) > 1
             found[..., legs] = own & ~(is_read & (own.cumsum(axis=-1) == 1))
         return found
 

@@ -69,6 +69,7 @@ class Locator:
     def __init__(self, network: Network) -> None:
         self.network, self._assembly = network, network.grid.assembly
         self._places: dict[tuple[str, str, int | None, bool], Probe] = {}
+        self._terminals: dict[tuple[str, int | None], tuple[int, list[int], dict[int, int]]] = {}
         self._last: tuple[object, tuple[dict[int, Terms], tuple[int, ...]]] = None, ({}, ())
 
     def probe(self, element: str, quantity: str, phase: str, side: int | None = None) -> Probe:
@@ -158,12 +159,11 @@ class Locator:
 
     def _place(self, element: str, phase: str, side: int | None, is_voltage: bool) -> Probe:
         """A probe with no quantity yet, whose base is the bus's voltage."""
-        bus, own = self.bus(element, side), self.nodes(element, side)
+        bus, own, states = self._terminal(element, side)
         try:
             nodes = quantities.parse_phase(phase)
         except ValueError as cause:
             raise InputError(str(cause)) from None
-        states = self._assembly.nodes_of(bus)
         if nodes[1:] == (NEUTRAL,) and phase.endswith("n") and NEUTRAL not in own:
             nodes = nodes[:1]  # a neutral that is not modelled is ground
         residual = nodes == (NEUTRAL,) and NEUTRAL not in own and not is_voltage and bool(own)
@@ -179,14 +179,15 @@ class Locator:
 
         turns, first = self._assembly.node_turn, self._assembly.first_nodes[bus]
 
+        numbers = list(states)
+
         def across(pair: Iterable[int]) -> Terms:
-            ends = (
-                (list(states).index(n), states[n], sign)
-                for n, sign in zip(pair, (1.0, -1.0), strict=False)
-            )
-            return _sum(
-                ((state, sign * turns.item(first + k)),) for k, state, sign in ends if state >= 0
-            )
+            ends = [
+                (states[node], sign * turns.item(first + numbers.index(node)))
+                for node, sign in zip(pair, (1.0, -1.0), strict=False)
+                if states[node] >= 0
+            ]
+            return tuple(ends) if len(ends) == 1 else _sum([tuple(ends)])
 
         buses: tuple[int, ...]
         if is_voltage:
@@ -206,6 +207,13 @@ class Locator:
             else:
                 sites = [Site(across(nodes), currents[nodes[0]])]
         return Probe("", tuple(sites), float(self._assembly.bus_base_v[bus]), buses)
+
+    def _terminal(self, element: str, side: int | None) -> tuple[int, list[int], dict[int, int]]:
+        """Its bus, its own node numbers, and the place of each of that bus's nodes in a state."""
+        if (key := (element, side)) not in self._terminals:
+            bus = self.bus(element, side)
+            self._terminals[key] = bus, self.nodes(element, side), self._assembly.nodes_of(bus)
+        return self._terminals[key]
 
     def _net_currents(self, bus: int) -> tuple[dict[int, Terms], tuple[int, ...]]:
         """What all sources and injections on a bus put into each of its nodes."""

@@ -33,24 +33,39 @@ def block_diagonal(blocks: Sequence[NDArray[Any]]) -> Sparse:
     return matrix
 
 
+def as_rows(matrix: Sparse) -> Sparse:
+    """In the format CSR. On a small network, making a SciPy object costs more than using it."""
+    return matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
+
+
+def entry_rows(matrix: Sparse) -> Ints:
+    """The row of each entry of a CSR matrix."""
+    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+
+
+def side_by_side(*matrices: Sparse) -> Sparse:
+    """`sparse.hstack`, which is quick only if all are CSR."""
+    return sparse.hstack([as_rows(matrix) for matrix in matrices], format="csr")
+
+
 def selection(columns: Ints, width: int) -> Sparse:
     """Row `k` picks `columns[k]`, or nothing where that is negative."""
-    rows = np.flatnonzero(columns >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows])), (len(columns), width))
+    picked, pointers = columns[columns >= 0], np.append(0, np.cumsum(columns >= 0))
+    return sparse.csr_array((np.ones(len(picked)), picked, pointers), (len(columns), width))
 
 
 def scaled(rows: NDArray[Any], matrix: Sparse, columns: NDArray[Any]) -> Sparse:
     """`diag(rows) @ matrix @ diag(columns)`."""
-    matrix = sparse.csr_array(matrix)
+    matrix = as_rows(matrix)
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 def row_peaks(matrix: Sparse) -> Floats:
     """The largest magnitude in each row."""
-    entries = sparse.coo_array(matrix)
+    matrix = as_rows(matrix)
     peaks = np.zeros(matrix.shape[0])
-    np.maximum.at(peaks, entries.row, np.abs(entries.data))
+    np.maximum.at(peaks, entry_rows(matrix), np.abs(matrix.data))
     return peaks
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from dsse_opt.errors import NetworkError
 from dsse_opt.network import bases
@@ -19,8 +18,10 @@ from dsse_opt.network.arrays import (
     Sparse,
     block_diagonal,
     components,
+    entry_rows,
     scaled,
     selection,
+    side_by_side,
     solve_blocks,
 )
 from dsse_opt.network.circuit import Circuit
@@ -209,11 +210,11 @@ def _wire(
     emf[: len(driven)] = driven
 
     node_bus, node_number = np.divmod(node_keys, _KEY)
-    node_paths = paths @ to_node
+    node_paths, node_shunt = paths @ to_node, shunt @ to_node
     circuit = Circuit(
         incidence=node_paths[: len(emf)],
         impedance=impedance,
-        shunt=(to_node.T @ shunt @ to_node).tocsr(),
+        shunt=to_node.T.tocsr() @ node_shunt,
         legs=node_paths[len(emf) :],
         emf=emf,
         node_bus=node_bus,
@@ -222,7 +223,7 @@ def _wire(
             np.arange(len(passive)), [len(item.law.incidence) for item in passive]
         ),
     )
-    current = (to_port.T @ sparse.hstack([shunt @ to_node, paths.T])).tocsr()
+    current = to_port.T.tocsr() @ side_by_side(node_shunt, paths.T)
     ports = Ports(element[wired][first], side[wired][first], node[wired][first], current)
     leg_ends = [(index, feed) for index, item in drawing for feed in item.feed_nodes]
     return node_bus, node_number, ports, np.array(leg_ends, dtype=np.intp).reshape(-1, 2), circuit
@@ -239,13 +240,12 @@ def _leg_incidence(injection: Injection) -> Floats:
 
 def _reach(circuit: Circuit, *, injections: bool) -> Bools:
     """The entries of a state that a source reaches: in any way, or by series paths alone."""
-    paths = sparse.coo_array(circuit.paths if injections else circuit.incidence)
-    first, second = [paths.row + circuit.nodes], [paths.col]
+    paths = circuit.paths if injections else circuit.incidence
+    first, second = [entry_rows(paths) + circuit.nodes], [paths.indices]
     if injections:
         for matrix, offset in ((circuit.shunt, 0), (circuit.impedance, circuit.nodes)):
-            entries = sparse.coo_array(matrix)
-            first.append(entries.row + offset)
-            second.append(entries.col + offset)
+            first.append(entry_rows(matrix) + offset)
+            second.append(matrix.indices + offset)
     label = components(circuit.size, np.concatenate(first), np.concatenate(second))
     return np.isin(label, label[circuit.nodes + np.flatnonzero(circuit.emf)])
 
@@ -259,6 +259,8 @@ def _restrict(whole: Circuit, live: Bools) -> tuple[Circuit, Sparse]:
     earthed = np.zeros(whole.size, bool)
     earthed[whole.nodes : whole.nodes + whole.series] = np.diff(whole.incidence.indptr) == 0
     kept = live & ~earthed
+    if kept.all():
+        return whole, selection(np.arange(whole.size), whole.size)
     bounds = [whole.nodes, whole.nodes + whole.series]
     nodes, series, legs = (np.flatnonzero(part) for part in np.split(kept, bounds))
     impedance = whole.impedance[series][:, series]

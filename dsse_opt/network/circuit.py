@@ -18,9 +18,11 @@ from dsse_opt.network.arrays import (
     Ints,
     Sparse,
     components,
+    entry_rows,
     row_peaks,
     scaled,
     selection,
+    side_by_side,
 )
 
 
@@ -62,6 +64,10 @@ class Circuit:
         """How much of each path's current leaves each node."""
         return sparse.vstack([self.incidence, self.legs], format="csr")
 
+    @cached_property
+    def _to_nodes(self) -> Sparse:
+        return self.paths.T.tocsr()
+
     @property
     def floating(self) -> tuple[Ints, Sparse]:
         """For each ungrounded island, one of its nodes and a row `g` with `g V = 0`.
@@ -75,9 +81,12 @@ class Circuit:
 
     @cached_property
     def _floating(self) -> tuple[Ints, Sparse, Bools]:
-        members = selection(self._islands(), self.nodes).T.tocsr()
-        grounded = row_peaks(members @ self.paths.T) > 1e-9
-        members = members[np.flatnonzero(~grounded & (np.diff(members.indptr) > 0))]
+        islands = self._islands()
+        members = selection(islands, islands.max() + 1).T.tocsr()
+        grounded = row_peaks(members @ self._to_nodes) > 1e-9
+        if grounded.all():
+            return np.zeros(0, np.intp), sparse.csr_array((0, self.nodes)), np.zeros(0, bool)
+        members = members[np.flatnonzero(~grounded)]
         stray = members @ self.shunt
         peaks = row_peaks(stray)
         held = peaks > 1e-13 * row_peaks(members @ abs(self.shunt))
@@ -87,12 +96,11 @@ class Circuit:
 
     def _islands(self) -> Ints:
         """Label the nodes that metal joins: a conductor's two ends, or a coil's."""
-        entries = sparse.coo_array(self.paths)
-        count = np.bincount(entries.row, minlength=entries.shape[0])
-        conductor = (count == 2) & (np.abs(self.paths.sum(axis=1)) < 1e-9)
-        place = np.where(conductor[entries.row], 0, self.node_bus[entries.col] + 1)
-        order = np.lexsort((place, entries.row))
-        row, place, node = entries.row[order], place[order], entries.col[order]
+        paths, row = self.paths, entry_rows(self.paths)
+        conductor = (np.diff(paths.indptr) == 2) & (np.abs(paths @ np.ones(self.nodes)) < 1e-9)
+        place = np.where(conductor[row], 0, self.node_bus[paths.indices] + 1)
+        order = np.lexsort((place, row))
+        row, place, node = row[order], place[order], paths.indices[order]
         joined = (row[1:] == row[:-1]) & (place[1:] == place[:-1])
         return components(self.nodes, node[:-1][joined], node[1:][joined])
 
@@ -104,6 +112,8 @@ class Circuit:
     @cached_property
     def local_kirchhoff(self) -> Sparse:
         """The same law without rows that span an island, except where nothing else holds one."""
+        if not self._floating[2].any():
+            return self.kirchhoff
         return self._balances(self.unheld, self.floating[1][np.flatnonzero(~self._floating[2])])
 
     @property
@@ -112,7 +122,7 @@ class Circuit:
         return self.floating[0][~self._floating[2]]
 
     def _balances(self, nodes: Ints, rows: Sparse) -> Sparse:
-        balances = sparse.hstack([self.shunt, self.paths.T], format="csr")
+        balances = side_by_side(self.shunt, self._to_nodes)
         if not len(nodes):
             return balances
         ordinary = np.ones(self.nodes)
@@ -145,10 +155,12 @@ class Circuit:
     def factorized(self, admittance: Sparse) -> Callable[[Complexes], Complexes]:
         """The same for any right-hand sides: of the nodes, the series currents and the legs."""
         legs = self.legs.shape[0]
-        drawn = sparse.hstack(
-            [-admittance, sparse.csr_array((legs, self.series)), sparse.eye_array(legs)]
+        drawn = side_by_side(
+            -admittance, selection(self.series + np.arange(legs), self.series + legs)
         )
-        matrix = sparse.vstack([self.kirchhoff, self.ohm, drawn], format="csc", dtype=complex)
+        matrix = sparse.vstack(
+            [self.kirchhoff, self.ohm, drawn], format="csr", dtype=complex
+        ).tocsc()
         try:
             factors = splu(matrix, relax=1, panel_size=1)
         except RuntimeError:

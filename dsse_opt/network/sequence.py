@@ -81,6 +81,7 @@ class SequenceNetwork:
         self.name, self.balanced = name, balanced
         self._nodes = (1,) if balanced else (1, 2, 3)
         self._identity = np.eye(len(self._nodes))
+        self._through = multiport.through(len(self._nodes))  # shared by all plain lines
         self._buses: dict[str, Bus] = {}
         self._sources: list[Source] = []
         self._branches: list[Branch] = []
@@ -117,7 +118,10 @@ class SequenceNetwork:
     ) -> None:
         """`va` is the total, or one for each phase, counted as `produces` says."""
         rated_v = self.kv(name, bus) * 1e3 / 3**0.5
-        each = [complex(part) for part in (va if np.ndim(va) else [va / 3] * 3)]
+        each = [
+            complex(part)
+            for part in (va if isinstance(va, np.ndarray) and va.ndim else [va / 3] * 3)
+        ]
         each = [
             complex(*(0 if math.isnan(x) else x for x in (z.real, z.imag)))
             * (-1 if produces else 1)
@@ -171,9 +175,16 @@ class SequenceNetwork:
         limits = tuple(float(own) if 0 < own < math.inf else math.nan for own in amps)
         rating = None if all(map(math.isnan, limits)) else Rating(limits)
         branch = Branch(
-            name, terminals, law, rated_v, length_m, closed_law=closed_law, rating=rating
+            name,
+            terminals,
+            law,
+            rated_v,
+            length_m,
+            closed_law=closed_law,
+            rating=rating,
+            tap_changer=legs[0].tap_changer,
+            named_tap_side=legs[0].tap_side,
         )
-        branch = replace(branch, tap_changer=legs[0].tap_changer, named_tap_side=legs[0].tap_side)
         if rated_v and legs[0].rating:
             branch = replace(branch, nameplate=self._nameplate(legs, laws, closed, law))
         self._branches.append(branch)
@@ -232,8 +243,9 @@ class SequenceNetwork:
         if leg.phases and not self.balanced:
             return Multiport(multiport.through(3), leg.phases[0], np.kron(np.eye(2), leg.phases[1]))
         shunt = np.zeros((2 * size, 2 * size), complex)
-        shunt[:size, :size] = self._matrix(name, leg.y0[0], leg.y1[0], leg.y1[0]) / leg.ratio**2
-        shunt[size:, size:] = self._matrix(name, leg.y0[1], leg.y1[1], leg.y1[1])
+        if any(leg.y1) or any(leg.y0):
+            shunt[:size, :size] = self._matrix(name, leg.y0[0], leg.y1[0], leg.y1[0]) / leg.ratio**2
+            shunt[size:, size:] = self._matrix(name, leg.y0[1], leg.y1[1], leg.y1[1])
         impedance = self._matrix(name, leg.z1 if leg.zero == "nowhere" else leg.z0, leg.z1, leg.z1)
         first, second = identity, identity
         if not self.balanced and (leg.shift_deg % 360 or leg.zero != "through"):
@@ -243,7 +255,9 @@ class SequenceNetwork:
             turn = self._matrix(name, common, lag, lag.conjugate()).real
             turn[np.abs(turn) < 1e-12] = 0
             first, second = (identity, turn.T) if leg.zero == "first" else (turn, identity)
-        incidence = np.concatenate([first / leg.ratio, -second], axis=1)
+        incidence = self._through
+        if leg.ratio != 1 or first is not second:
+            incidence = np.concatenate([first / leg.ratio, -second], axis=1)
         if not self.balanced and leg.zero == "nowhere":
             differences = identity[:2] - identity[1:]
             incidence, impedance = differences @ incidence, differences @ impedance @ differences.T

@@ -12,8 +12,8 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
+from dsse_opt.network.disjoint_sets import DisjointSets
 from dsse_opt.network.elements import Branch
 from dsse_opt.network.multiport import series_admittance
 
@@ -32,7 +32,7 @@ def bus_angles(
     angles = dict.fromkeys(buses, 0.0)
     if not any(lag for *_, lag in edges):
         return angles
-    joined, around = DisjointSet(angles), defaultdict(list)
+    joined, around = DisjointSets(), defaultdict(list)
     for first, second, lag in sorted(edges, key=lambda e: (e[2] % 360 != 0, e[2] % 30 != 0)):
         if joined.merge(first, second):
             around[first].append((second, -lag))

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-from scipy.cluster.hierarchy import DisjointSet
-
 from dsse_opt.network.arrays import row_terms
 from dsse_opt.network.circuit import Circuit
+from dsse_opt.network.disjoint_sets import DisjointSets
 from dsse_opt.network.network import Network
 from dsse_opt.network.pruning import is_conductor
 from dsse_opt.network.reduction import reduce
@@ -34,7 +33,7 @@ def mesh_element(circuit: Circuit) -> int | None:
     nodes. Neither is a ring of buses that no one conductor goes round.
     """
     circuit = reduce(circuit).circuit
-    wires = DisjointSet(range(-1, circuit.nodes))  # -1 is behind every source
+    wires = DisjointSets()  # of nodes, and -1 is behind every source
     conductor = is_conductor(circuit)
     windings: dict[int, dict[int, set[int]]] = defaultdict(lambda: defaultdict(set))
     for row, terms in enumerate(row_terms(circuit.incidence)):
@@ -49,12 +48,12 @@ def mesh_element(circuit: Circuit) -> int | None:
     return _spare_transformer(wires, dict(windings))
 
 
-def _spare_transformer(wires: DisjointSet, waiting: dict[int, dict[int, set[int]]]) -> int | None:
+def _spare_transformer(wires: DisjointSets, waiting: dict[int, dict[int, set[int]]]) -> int | None:
     """Energise transformers outwards from the sources, until one finds its work already done."""
     banks: dict[frozenset[int], list[set[int]]] = defaultdict(list)
 
     def fed_sides(element: int) -> int:
-        return sum(all(wires.connected(-1, n) for n in side) for side in waiting[element].values())
+        return sum(all(wires.are_joined(-1, n) for n in side) for side in waiting[element].values())
 
     while ready := [element for element in waiting if fed_sides(element)]:
         for element in ready:

@@ -8,11 +8,13 @@ least squares in those, so weights may differ by many orders.
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from contextlib import suppress
 from functools import cache, cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from dsse_opt.solvers.arrays import Vector
 from dsse_opt.solvers.null_space import NullSpace
@@ -88,6 +90,17 @@ class Elimination:
         values = self.slopes.values.copy()
         values[snapshots] = other.slopes.values
         self.slopes = self.slopes.with_values(values)
+
+    def take(self, snapshots: Vector) -> Elimination:
+        """The factors of some of the snapshots, whose laws are those of all."""
+        some = copy.copy(self)
+        vars(some).update(
+            slopes=self.slopes.with_values(self.slopes.values[snapshots]),
+            _count=len(snapshots),
+            _damping=np.broadcast_to(self._damping, (self._count, 1, 1))[snapshots],
+            _laws=[law[snapshots] for law in self._laws],
+        )
+        return some
 
     def step(self, slopes: Stack, residuals: Vector, violations: Vector) -> Vector:
         """The solution. With newer `slopes` than were factorised, a step towards theirs."""
@@ -180,6 +193,13 @@ def _solved(fronts: list[Vector]) -> list[Vector]:
 
     Fronts of one shape go together and the snapshots last, so each row is one long operation.
     """
+    if len(fronts[0]) == 1:  # with one snapshot, no row is long enough for that
+        for (rows,) in fronts:
+            if free := len(rows):
+                right = np.negative(rows, order="F")
+                right[:, :free] = np.eye(free)
+                rows[:] = blas.dtrsm(1.0, rows[:, :free], right, overwrite_b=True)
+        return fronts
     alike = defaultdict(list)
     for rows in fronts:
         alike[rows.shape].append(rows)

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import TypeGuard
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from dsse_opt.solvers.steering import Steering
 from dsse_opt.solvers.threads import one_thread
 
 _HALVINGS = 8
+_REFINEMENTS = 4  # of the first step. On ENWL's feeders, more cost more than they save.
 MANY = 16  # snapshots, from which a factorisation costs more than its share of the set-up
 _DRIFT = 2e-3  # sigmas from factors that were kept are off by about this share
 _FAST = 0.1  # steps that shrink by more than this need no steering
@@ -48,8 +50,13 @@ def least_squares(
         todo, before, d = np.arange(len(x)), np.full(len(x), np.nan), np.zeros_like(x)
         for iteration in range(1, max_iter + 1):
             slopes, laws = model.derivatives(x)
-            if factors is None or steering or not _hold(factors, slopes, laws, d):
+            is_stale = np.ones(len(x), bool)
+            if factors is not None and not steering and laws is factors.laws:
+                is_stale = _have_drifted(factors, slopes, d)
+            if is_stale.any() and not _renewed(factors, slopes, is_stale):
                 factors = factorized(laws, slopes, damping[todo])
+            assert factors is not None
+            if is_stale.any():
                 found.keep_factors(todo, factors)
             d = factors.step(slopes, r[..., None], c[..., None])[..., 0]
             size = np.sqrt(squared(effect := slopes.times(d)))
@@ -72,7 +79,8 @@ def least_squares(
                 if not left.any():
                     return found
                 if not left.all():
-                    model, factors = model.take(np.flatnonzero(left)), None
+                    model = model.take(going := np.flatnonzero(left))
+                    factors = factors.take(going) if _are_separable(factors) else None
                     rows = todo, x, r, c, d, size, close, trusted
                     todo, x, r, c, d, size, close, trusted = (part[left] for part in rows)
                 if not is_searched:
@@ -84,21 +92,52 @@ def least_squares(
     return found
 
 
-def _hold(factors: Factors, slopes: Stack, laws: NullSpace, d: Vector) -> bool:
-    """Whether the factors still serve: along the last step, no snapshot's slopes have moved."""
+def _have_drifted(factors: Factors, slopes: Stack, d: Vector) -> Vector:
+    """The snapshots whose slopes, along the last step, are no longer those of the factors."""
     effect = slopes.times(d)
-    drift = squared(effect - factors.slopes.times(d))
-    return laws is factors.laws and bool((drift <= _DRIFT**2 * squared(effect)).all())
+    return ~(squared(effect - factors.slopes.times(d)) <= _DRIFT**2 * squared(effect))
+
+
+def _renewed(factors: Factors | None, slopes: Stack, is_stale: Vector) -> bool:
+    """Factorise only the stale snapshots again, in place. Says whether that could be done."""
+    if not _are_separable(factors) or is_stale.all():
+        return False
+    new = _QUICK(factors.laws, slopes.with_values(slopes.values[is_stale]))
+    if new.is_quick:
+        factors.renew(np.flatnonzero(is_stale), new)
+    return new.is_quick
+
+
+def _are_separable(factors: Factors | None) -> TypeGuard[Elimination]:
+    """Whether one snapshot's factors can be taken out or replaced without the others'."""
+    is_quick = isinstance(factors, Elimination) and factors.is_quick
+    return is_quick and factors is not None and len(factors.laws.rows.values) == 1
 
 
 def _approach(model: Model, x: Vector, r: Vector, c: Vector) -> tuple[Vector, Vector, Vector]:
-    """A first step with the mean slopes, whose one factorisation serves all snapshots."""
+    """A first step for which one factorisation, of the mean slopes, serves all snapshots.
+
+    The snapshots' weights differ, so that step is refined by conjugate gradients with each one's
+    own slopes. The nearer it ends, the fewer snapshots must be factorised twice.
+    """
     slopes, laws = model.derivatives(x)
     if len(laws.rows.values) > 1:
         return x, r, c
     mean = slopes.with_values(slopes.values.mean(axis=0, keepdims=True))
-    d = Elimination(laws, mean).step(mean, r.T[None], c.T[None])[0].T
-    return _search(model, x, r, c, np.ascontiguousarray(d), np.zeros(len(x), bool), 1e-9)[:3]
+    shared = _QUICK(laws, mean)
+    d = np.ascontiguousarray(shared.step(mean, r.T[None], c.T[None])[0].T)
+    left, direction, before = r + slopes.times(d), np.zeros_like(d), np.full(len(x), np.inf)
+    for _ in range(_REFINEMENTS):
+        gradient = slopes.transposed_times(left)
+        descent = shared.covariance_times(gradient.T[None])[0].T
+        gain = np.einsum("sk,sk->s", gradient, descent)
+        if not gain.max() > 1:  # the snapshots are within a sigma or so of their solutions
+            break
+        direction = np.nan_to_num(gain / before)[:, None] * direction - descent
+        effect, before = slopes.times(direction), gain
+        length = np.nan_to_num(gain / squared(effect), posinf=0)[:, None]
+        d, left = d + length * direction, left + length * effect
+    return _search(model, x, r, c, d, np.zeros(len(x), bool), 1e-9)[:3]
 
 
 def _search(

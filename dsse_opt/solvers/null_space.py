@@ -21,6 +21,11 @@ from dsse_opt.solvers.stack import Stack
 # its variable is handed to the parent front, where the row has a strong one.
 _ZERO_PIVOT = 1e-13
 _WEAK_PIVOT = 1e-3
+# Each loop of a mesh has weak pivots, its impedances. If all were handed up, the last fronts would
+# be as wide as the mesh has loops. So a front hands up only its weakest few, as many as three
+# loops of three phases have, and any that would cost half of a number's digits.
+_MOST_HANDED_UP = 18
+_RUINOUS_PIVOT = 1e-8
 
 
 @dataclass(slots=True)
@@ -120,6 +125,12 @@ class NullSpace:
         return x
 
 
+def _usable_pivots(sizes: Vector) -> int:
+    """How many of these pivots, which fall in size, a front uses itself. It hands up the rest."""
+    strong, tolerable = (np.count_nonzero(sizes > size) for size in (_WEAK_PIVOT, _RUINOUS_PIVOT))
+    return int(max(strong, min(len(sizes) - _MOST_HANDED_UP, tolerable)))
+
+
 def _eliminate(node: Node, block: Vector, planned: int) -> tuple[Vector, int]:
     """Fill in a node. Returns the rows that are left, and the number of weak pivots.
 
@@ -131,7 +142,7 @@ def _eliminate(node: Node, block: Vector, planned: int) -> tuple[Vector, int]:
         packed, order = lapack.dgeqp3(block[0][:, own])[:2]
         own, sizes = own[order - 1], np.abs(packed.diagonal())
         rank = int(np.count_nonzero(sizes > _ZERO_PIVOT))
-        strong = int(np.count_nonzero(sizes > _WEAK_PIVOT)) if planned > len(node.own) else rank
+        strong = _usable_pivots(sizes[:rank]) if planned > len(node.own) else rank
     if rank:
         swaps = lapack.dgetrf(block[0][:, own[:rank]])[1]
         rows = lapack.dlaswp(rows[:, None].astype(float), swaps)[:, 0].astype(np.intp)

@@ -119,6 +119,8 @@ def parameters_of(
     blocks: Iterable[Unknowns], network: Network, channels: pd.DataFrame
 ) -> tuple[Parameter, ...]:
     """Those of all blocks, checked."""
+    if not (blocks := list(blocks)):
+        return ()
     real = channels[~channels["pseudo"].astype(bool)] if "pseudo" in channels else channels
     meters = real[["element", "quantity"]].assign(element=real["element"].str.lower())
     found = [

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from dsse_opt.errors import NetworkError
 from dsse_opt.io.pandapower.tables import Tables
 from dsse_opt.io.records import Record
 from dsse_opt.network.arrays import Floats
+from dsse_opt.network.disjoint_sets import DisjointSets
 from dsse_opt.network.elements import Exponential, LoadModel, Regulated, Zip
 from dsse_opt.network.sequence import IDEAL, SequenceNetwork
 
@@ -41,24 +41,24 @@ class ExtendedWard:
 
 def add_injections(grid: SequenceNetwork, tables: Tables, measurements: Sequence[Record]) -> None:
     read = {f"{item('element_type')}.{item.whole('element')}" for item in measurements}
-    fused = DisjointSet(bus.index for bus in tables.all("bus"))
+    buses, fused = {bus.index for bus in tables.all("bus")}, DisjointSets()
     for item in tables.all("switch"):
         if item("et") == "b" and item("closed") and not item("z_ohm", 0) > 0:
             ends = item.whole("bus"), item.whole("element")
-            if all(end in fused and end not in tables.off for end in ends):
+            if all(end in buses and end not in tables.off for end in ends):
                 fused.merge(*ends)
     slacks = (item for item in tables.working("gen") if item("slack", False))
-    angles: dict[int, float] = {}  # of the buses that a source holds
+    angles: dict[object, float] = {}  # of the buses that a source holds
     injected = set()
     for item in (*tables.working("ext_grid"), *slacks):
         injected.add(bus := item.whole("bus"))
         z = _source_impedances(item, grid.kv(item.name, bus), balanced=grid.balanced)
-        angle = angles.setdefault(fused[bus], item("va_degree", 0.0))
+        angle = angles.setdefault(fused.root(bus), item("va_degree", 0.0))
         grid.source(item.name, bus, item("vm_pu"), angle, z)
     for kind, item in _drawing(tables):
         injected.add(bus := item.whole("bus"))
         power, model = _prior(kind, item, grid.kv(item.name, bus), is_read=item.name in read)
-        is_held = isinstance(model, Regulated) and fused[bus] in angles
+        is_held = isinstance(model, Regulated) and fused.root(bus) in angles
         if is_held or (kind == "load" and not tables.option("voltage_depend_loads", True)):
             model = Exponential()
         delta, produces = item("type", "") == "delta", kind.endswith("gen")
@@ -73,7 +73,7 @@ def add_injections(grid: SequenceNetwork, tables: Tables, measurements: Sequence
     ]
     # A net of only wires and meters does not say that its buses draw nothing.
     if measurements and not any(True for kind in _KINDS.split() for _ in tables.all(kind)):
-        unknown += sorted(fused)
+        unknown += sorted(buses)
     for bus in dict.fromkeys(unknown):
         if bus not in injected and bus not in tables.off:
             grid.injection(f"injection.{bus}", bus, 0j, produces=False)

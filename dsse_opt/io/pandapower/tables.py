@@ -40,14 +40,20 @@ def tables_of(document: dict[str, Any]) -> dict[str, Any]:
 class Tables:
     def __init__(self, net: Mapping[str, Any]) -> None:
         self.net, self.option = net, Record("user_pf_options", net.get("user_pf_options") or {})
+        self._records: dict[str, list[Record]] = {}
         self.off = {bus.index for bus in self.all("bus") if not bus("in_service", True)}
         self.disabled: set[str] = set()
 
-    def all(self, kind: str) -> Iterator[Record]:
-        table = self.net.get(kind)
-        if isinstance(table, pd.DataFrame):
-            for index, row in zip(table.index, table.to_dict("records"), strict=True):
-                yield Record(f"{kind}.{index}", row)
+    def all(self, kind: str) -> list[Record]:
+        if kind not in self._records:
+            table, self._records[kind] = self.net.get(kind), []
+            if isinstance(table, pd.DataFrame) and len(table):
+                columns, rows = list(table), table.to_numpy(object).tolist()
+                self._records[kind] = [
+                    Record(f"{kind}.{index}", dict(zip(columns, row, strict=True)))
+                    for index, row in zip(table.index.tolist(), rows, strict=True)
+                ]
+        return self._records[kind]
 
     def working(self, kind: str) -> Iterator[Record]:
         """Those in service. The others are noted as `disabled`."""
@@ -69,7 +75,7 @@ class Tables:
     def check(self) -> None:
         """Refuse what has no model, such as any other table whose rows are in service on a bus."""
         for kind, table in self.net.items():
-            columns = set(table) if isinstance(table, pd.DataFrame) else set()
+            columns = set(table) if isinstance(table, pd.DataFrame) and len(table) else set()
             is_element = "in_service" in columns and columns & {"bus", "from_bus", "hv_bus"}
             if kind in REFUSED.split() or (is_element and kind not in MODELLED.split()):
                 for item in self.working(kind):
