@@ -58,9 +58,7 @@ class Gathering:
     def __init__(self, history: OperatingRecord, limits_pu: tuple[float, float]) -> None:
         self._history, self._network = history, (network := history.usual)
         self._clock, self._limits = Clock(history.times), checked_limits(*limits_pu)
-        self._customers = Customers(
-            self._clock, self._limits, network.grid.assembly.circuit.legs.shape[0]
-        )
+        self._customers = Customers(self._clock, self._limits, network)
         self._loading = Loading(self._clock, len(network.grid.branches))
         self._health, self._energy_kwh = Health(self._clock, history), np.zeros(3)
         if history.dead:

@@ -136,7 +136,7 @@ def _voltages(customers: pd.DataFrame, summary: dict[str, Any], hours: str) -> I
         )
     tested = customers[customers.en50160 != ""]
     if failing := tested.element[tested.en50160 == "fail"].nunique():
-        yield f"{failing} fail EN 50160's test of 10-minute values at these limits."
+        yield f"{failing} fail EN 50160's test of 10-minute values."
     elif len(tested):
         yield f"{tested.element.nunique()} pass EN 50160's weekly test, and none fails it."
 

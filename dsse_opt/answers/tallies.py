@@ -11,6 +11,7 @@ from dsse_opt.answers.watch import Piece
 from dsse_opt.events.history import OperatingRecord
 from dsse_opt.measurements.slots import Slots
 from dsse_opt.network.arrays import Floats, Ints
+from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import Clock
 
 _MOST_CELLS = 1_000_000  # of buckets by customers or branches, in what is kept for plots
@@ -20,8 +21,9 @@ _UNBALANCE_PERCENT = 2.0  # EN 50160's limit
 class Customers:
     """`course` has each bucket's `high`est, `sunk` (minus the lowest) and widest `sigma`."""
 
-    def __init__(self, clock: Clock, limits_pu: tuple[float, float], count: int) -> None:
-        self._clock, self._limits, self.weeks = clock, limits_pu, Weeks(clock, limits_pu)
+    def __init__(self, clock: Clock, limits_pu: tuple[float, float], network: Network) -> None:
+        self._clock, self._limits, self.weeks = clock, limits_pu, Weeks(clock, network)
+        count = len(network.grid.assembly.leg_of)
         self.buckets = clock.buckets(_MOST_CELLS // max(count, 1))
         self._totals = Slots(
             sunk=-np.inf, high=-np.inf, sunk_at=-1, high_at=-1, under=0, over=0, known=0

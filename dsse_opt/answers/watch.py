@@ -167,6 +167,20 @@ def customer_rows(network: Network) -> tuple[list[tuple[str, str, str]], Sparse]
     That is the element's own rating where the bus's base is plainly another, as for an open
     delta that a file gives no base of its own.
     """
+    return _customers(network)[:2]
+
+
+def nominal_voltages(network: Network) -> dict[str, tuple[float, float]]:
+    """Each customer's nominal volts across a leg, and those between the phases of its bus."""
+    labels, _, nominal_pu = _customers(network)
+    assembly, found = network.grid.assembly, {}
+    for (element, _, bus), own in zip(labels, nominal_pu.tolist(), strict=True):
+        base_v = float(assembly.bus_base_v[assembly.bus_index[bus]])
+        found[element] = own * base_v, 3**0.5 * base_v
+    return found
+
+
+def _customers(network: Network) -> tuple[list[tuple[str, str, str]], Sparse, Floats]:
     size = network.grid.assembly.circuit.size
     locator, labels, probes, ratings = Locator(network), [], [], []
     for item in network.grid.injections:
@@ -179,14 +193,15 @@ def customer_rows(network: Network) -> tuple[list[tuple[str, str, str]], Sparse]
             labels.append((item.name, phase, item.terminal.bus))
             ratings.append((item.rated_v or np.nan) / probes[-1].base)
     if not probes:
-        return labels, sparse.csr_array((0, size))
+        return labels, sparse.csr_array((0, size)), np.zeros(0)
     rows = MeasurementFunction(probes, size).phasors
     idle, nominal = (
         np.abs(rows @ network.grid.assembly.no_load),
         list(map(locator.nominal_pu, probes)),
     )
     is_other = (np.abs(idle / nominal - 1) > 0.25) & (np.abs(idle / ratings - 1) < 0.15)
-    return labels, sparse.diags_array(1 / np.where(is_other, ratings, nominal)) @ rows
+    nominal_pu = np.where(is_other, ratings, nominal)
+    return labels, sparse.diags_array(1 / nominal_pu) @ rows, nominal_pu
 
 
 def _critical(assessment: Assessment, block: Block) -> Ints:

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from dsse_opt.diagnostics.linear import Linearization, at_optimum
 from dsse_opt.diagnostics.own_model import Own, positions
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.estimation.task import Task
-from dsse_opt.formulations import IVR, is_stock
+from dsse_opt.formulations import ACP, ACR, IVR, is_stock
 from dsse_opt.formulations.shortcut import Shortcut
 from dsse_opt.formulations.tie_break import Pull
 from dsse_opt.measurements.block import Block
@@ -71,6 +71,8 @@ class Routes:
         # The one place where the shortcut is chosen: for exactly the stock blocks.
         is_ivr = type(settings.formulation) is IVR and is_stock(settings.formulation)
         self._is_stock = self._can_stack and is_ivr and not settings.rules
+        is_power_form = type(settings.formulation) in (ACR, ACP) and is_stock(settings.formulation)
+        self._starts_from_ivr = is_power_form and not settings.rules and not self._absolute.any()
 
     def solve(self, now: Snapshot) -> Found:
         """Planning a compiled model's elimination costs as much as one solve by Ipopt does, and
@@ -121,7 +123,10 @@ class Routes:
         stack = model.of([compiled.numbers(found.now[k]) for k in todo.tolist()])
         absolute = np.isin(model.residual_columns, compiled.error_columns[self._absolute])
         x = np.tile(compiled.problem.start[model.kept], (len(todo), 1))
-        solutions, runs = _iterate(stack, x, absolute, len(absolute))
+        is_near = self._starts_from_ivr and len(todo) >= MANY and not found.now.exact.any()
+        if is_near:
+            x = self._at_ivr_optimum(found, todo)[:, model.kept]
+        solutions, runs = _iterate(stack, x, absolute, len(absolute), is_near=is_near)
         whole = model.complete(solutions.x, solutions.residuals)
         for k, run in runs.items():
             with suppress(SolveError):
@@ -130,6 +135,27 @@ class Routes:
                 found.runs[todo[k]] = replace(
                     run, objective=compiled.problem.sign * (run.objective + model.constant)
                 )
+
+    def _at_ivr_optimum(self, found: Found, todo: Ints) -> Floats:
+        """The compiled model's variables there. ACR and ACP have the same optimum as IVR, and each
+        of their iterations costs several of its, since their laws are not linear."""
+        system, compiled = self.task.system, self._squares[0]
+        x = least_squares(Shortcut(system, found.now[todo]), system.unknowns(found.states[todo])).x
+        formulation: Any = compiled.program.formulation
+        values = formulation.values_at(system.states(x)) | {"emf": x[:, 2 * system.circuit.size :]}
+        problem = compiled.problem
+        start = np.tile(problem.start, (len(todo), 1))
+        for name, own in values.items():
+            variables = list(compiled.program.model.component(name).values())
+            columns = positions(variables, problem.variables)
+            start[:, columns[columns >= 0]] = own[:, columns >= 0]
+        # A reading of |V| has a variable of its own, which appears in that reading's row.
+        magnitudes = positions(list(formulation.workspace.block.extra.values()), problem.variables)
+        rows, columns = problem.jacobianstructure()
+        is_own = np.isin(columns, magnitudes) & np.isin(rows, compiled.rows)
+        readings = compiled.rows.searchsorted(rows[is_own])
+        start[:, columns[is_own]] = system.layout.function(system.states(x))[:, readings]
+        return start
 
     def _by_compiled_model(self, found: Found, k: int) -> None:
         """Each solve starts where the last one ended."""
@@ -163,13 +189,15 @@ class Routes:
         return compiled, LeastSquares(compiled.problem)
 
 
-def _iterate(model: Model, x: Floats, absolute: Bools, counted: int) -> tuple[Solutions, Runs]:
+def _iterate(
+    model: Model, x: Floats, absolute: Bools, counted: int, *, is_near: bool = False
+) -> tuple[Solutions, Runs]:
     """With a run for each snapshot that converged. Its objective is of the first residuals."""
     started, name = time.perf_counter(), "interior-point" if absolute.any() else "gauss-newton"
     if absolute.any():
         found = least_absolute(model, x, absolute)
     else:
-        found = least_squares(model, x, tol=1e-5 if len(x) >= MANY else 1e-6)
+        found = least_squares(model, x, tol=1e-5 if len(x) >= MANY else 1e-6, is_near=is_near)
     seconds, steps = (time.perf_counter() - started) / len(x), found.iterations.tolist()
     costs = np.where(absolute, np.abs(found.residuals), found.residuals**2)[:, :counted].sum(axis=1)
     return found, {k: Run(name, costs.item(k), n, 0.0, seconds) for k, n in enumerate(steps) if n}

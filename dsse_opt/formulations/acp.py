@@ -13,7 +13,7 @@ from dsse_opt.mappings import conversions
 from dsse_opt.mappings.algebra import Expression, Phasor, add_variables
 from dsse_opt.mappings.base import Mapping, Near, Space
 from dsse_opt.measurements.probes import Probe
-from dsse_opt.network.arrays import Complexes, Terms
+from dsse_opt.network.arrays import Complexes, Floats, Terms
 
 
 def _plain_node(terms: Terms) -> int | None:
@@ -62,6 +62,10 @@ class ACP(PowerFormulation):
     def _voltage_variables(self, volts: Complexes) -> None:
         self._vm = add_variables(self.model, "vm", np.abs(volts))
         self._va = add_variables(self.model, "va", np.angle(volts))
+
+    def _voltage_values(self, volts: Complexes) -> dict[str, Floats]:
+        start = self.start[: self.circuit.nodes]  # whose turn the angles' readings were taken in
+        return {"vm": np.abs(volts), "va": np.angle(start) + np.angle(volts * start.conj())}
 
     def voltage_squared(self, terms: Terms) -> Expression:
         node = _plain_node(terms)

@@ -10,7 +10,7 @@ from dsse_opt.formulations.power import PowerFormulation
 from dsse_opt.mappings import conversions
 from dsse_opt.mappings.algebra import Phasor, add_variables
 from dsse_opt.mappings.base import Mapping
-from dsse_opt.network.arrays import Complexes
+from dsse_opt.network.arrays import Complexes, Floats
 
 
 class ACR(PowerFormulation):
@@ -36,6 +36,9 @@ class ACR(PowerFormulation):
         real = add_variables(self.model, "vr", volts.real)
         imaginary = add_variables(self.model, "vi", volts.imag)
         self._voltages = [Phasor(*pair) for pair in zip(real, imaginary, strict=True)]
+
+    def _voltage_values(self, volts: Complexes) -> dict[str, Floats]:
+        return {"vr": volts.real, "vi": volts.imag}
 
     def _node_voltage(self, node: int) -> Phasor:
         return self._voltages[node]

@@ -11,7 +11,7 @@ from dsse_opt.formulations.base import Formulation
 from dsse_opt.late import pyo
 from dsse_opt.mappings.algebra import Phasor, add_variables, total, weighted
 from dsse_opt.measurements.probes import Site
-from dsse_opt.network.arrays import Complexes, Terms, row_terms
+from dsse_opt.network.arrays import Complexes, Floats, Terms, row_terms
 from dsse_opt.network.network import Network
 
 _NEAR_ZERO_PU = 0.3
@@ -36,6 +36,10 @@ class PowerFormulation(Formulation):
 
     @abstractmethod
     def _voltage_variables(self, volts: Complexes) -> None: ...
+
+    def _voltage_values(self, volts: Complexes) -> dict[str, Floats]:
+        """The values of those variables, by their names."""
+        return {}
 
     @abstractmethod
     def _node_voltage(self, node: int) -> Phasor: ...
@@ -67,6 +71,12 @@ class PowerFormulation(Formulation):
         )
         self._power = [Phasor(*pair) for pair in zip(*parts, strict=True)]
         self._entries: dict[int, Phasor] = {}
+
+    def values_at(self, states: Complexes) -> dict[str, Floats]:
+        """The variables' values in each of these states, by their names."""
+        volts, amps = np.split(states, [self.circuit.nodes], axis=1)
+        power = volts[:, self._first] * amps.conj()
+        return self._voltage_values(volts) | {"p": power.real, "q": power.imag}
 
     def kirchhoffs_law(self) -> None:
         rows = self.model.kirchhoff = pyo.ConstraintList()

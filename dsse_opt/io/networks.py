@@ -13,6 +13,7 @@ import pandas as pd
 
 from dsse_opt.errors import InputError, NetworkError
 from dsse_opt.io import text
+from dsse_opt.io.other_formats import converter_for
 from dsse_opt.io.pandapower.reader import from_pandapower
 from dsse_opt.io.pandapower.tables import tables_of
 from dsse_opt.io.pgm.reader import Origin, from_pgm
@@ -29,11 +30,13 @@ def read_network(
 
     The last two may be the objects or their JSON files, and bring their own readings. They are
     `balanced` unless they hold something asymmetric. `frequency_hz` is for power-grid-model,
-    whose data does not say. Reading runs no program and writes nothing. Raises `NetworkError`,
-    and warns of buses that no source reaches.
+    whose data does not say. MATPOWER cases, and CIM models as a folder or a zip, are converted by
+    pandapower, which needs the extra `converters`. Reading runs no program that a file names, and
+    writes nothing. Raises `NetworkError`, and warns of buses that no source reaches.
     """
     is_file = isinstance(source, str | os.PathLike)
-    if is_file and not is_json(Path(source)):
+    convert = converter_for(Path(source)) if is_file else None
+    if is_file and not convert and not is_json(Path(source)):
         from dsse_opt.io.opendss.reader import read_opendss
 
         if balanced:
@@ -44,7 +47,9 @@ def read_network(
             f"expected a file, a pandapower network or a dataset, not {type(source).__name__}"
         )
     label = str(source) if is_file else "the network"
-    content = _load(Path(source)) if is_file else source
+    content = source
+    if is_file:
+        content = convert(Path(source), frequency_hz) if convert else _load(Path(source))
     with _named(label):
         if content.get("_class") == "pandapowerNet":
             content = tables_of(content)

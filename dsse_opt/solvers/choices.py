@@ -1,4 +1,4 @@
-"""Rewrite a model's SOS, disjunctions, logic and complementarities with binary variables."""
+"""Rewrite a model's SOS, disjunctions, logic, complementarities and domains with gaps as binaries."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 from pyomo.mpec import Complementarity
 
 from dsse_opt.errors import InputError
-from dsse_opt.solvers.components import CHOICES, INSIDE
+from dsse_opt.solvers.components import CHOICES, INSIDE, has_gaps
 
 # A disjunction needs bounds. These are assumed only to size its big M, around a variable's start.
 _REACH = 10.0
+_MOST_VALUES = 10_000  # in a domain with gaps, each of which becomes a binary variable
 
 
 class Rewritten:
@@ -30,9 +31,13 @@ class Rewritten:
     ) -> None:
         self._original, self._copies = original, dict[int, Any]()
         self.model = original
-        if not self._holds(*(kind for kind in CHOICES if sos or kind is not pyo.SOSConstraint)):
+        gapped = list(filter(has_gaps, self._each(pyo.Var)))
+        kinds = (kind for kind in CHOICES if sos or kind is not pyo.SOSConstraint)
+        if not gapped and not self._holds(*kinds):
             return
         self.model = original.clone(self._copies)
+        for variable in gapped:
+            _add_one_of(self.copy_of(variable))
         if self._holds(Complementarity):
             pyo.TransformationFactory("mpec.simple_disjunction").apply_to(self.model)
         assumed = [own for own in map(self.copy_of, scaled) if own.bounds == (None, None)]
@@ -84,6 +89,24 @@ class Rewritten:
             binary = self.copy_of(variable).get_associated_binary()
             if binary is not None and binary.value is not None:
                 variable.set_value(binary.value > 0.5)
+
+
+def _add_one_of(variable: Any) -> None:
+    """One binary variable for each value of a domain with gaps."""
+    domain = variable.domain
+    if not domain.isfinite() or len(domain) > _MOST_VALUES:
+        raise InputError(
+            f"the domain of {variable.name} has gaps, and more than {_MOST_VALUES} values: write "
+            "it as an integer variable times a step, or as a disjunction"
+        )
+    values, bounds, block = list(domain), variable.bounds, pyo.Block(concrete=True)
+    variable.model().add_component(f"_one_of_{id(variable)}", block)
+    variable.domain, variable.bounds = pyo.Reals, bounds
+    block.chosen = pyo.Var(range(len(values)), domain=pyo.Binary)
+    block.one = pyo.Constraint(expr=sum(block.chosen.values()) == 1)
+    block.same = pyo.Constraint(
+        expr=variable == sum(value * block.chosen[k] for k, value in enumerate(values))
+    )
 
 
 def _add_sos(rule: Any) -> None:

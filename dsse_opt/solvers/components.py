@@ -44,6 +44,13 @@ def _is_discrete(variable: Any) -> bool:
     return not variable.fixed and not variable.is_continuous()
 
 
+def has_gaps(variable: Any) -> bool:
+    """Whether its domain is neither an interval nor all the whole numbers in one."""
+    if variable.fixed or variable.domain is pyo.Reals:
+        return False
+    return not variable.is_continuous() and not variable.is_integer()
+
+
 def rows_in_force(block: Any) -> Iterator[Any]:
     """The active constraints, with those of the disjuncts that a solution has chosen."""
     yield from block.component_data_objects(pyo.Constraint, active=True)

@@ -33,19 +33,21 @@ def least_squares(
     *,
     max_iter: int = 40,
     tol: float = 1e-6,
+    is_near: bool = False,
     factorized: Callable[[NullSpace, Stack, Vector], Factors] = _QUICK,
 ) -> Solutions:
     """From the rows of `x`, until what is left of the way is `tol` of the residuals' length.
 
     Steps are shortened if they do not help, and steered if they converge slowly. The gradient is
-    always exact, so factors that are kept from an earlier iteration move no optimum.
+    always exact, so factors that are kept from an earlier iteration move no optimum. If `x` is
+    known to be near the solutions, the first step that many snapshots share is left out.
     """
     steering: dict[int, Steering] = defaultdict(lambda: Steering(tol))
     factors: Factors | None = None
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         r, c = model.values(x)
         found, damping, feasible = Solutions.none(x, r), np.full(len(x), DAMPING), 1e-3 * tol
-        if len(x) >= MANY:
+        if len(x) >= MANY and not is_near:
             x, r, c = _approach(model, x, r, c)
         todo, before, d = np.arange(len(x)), np.full(len(x), np.nan), np.zeros_like(x)
         for iteration in range(1, max_iter + 1):

@@ -25,7 +25,6 @@ _SCALES = {"LP": (2.0**-7, {}), "QP": (2.0**-17, {"kkt_tolerance": 1e-3})}
 _MIXED = {"mip_feasibility_tolerance": 1e-8, "mip_rel_gap": 1e-6}
 _STATUS = {
     "kInfeasible": "infeasible",
-    "kUnboundedOrInfeasible": "infeasible",
     "kIterationLimit": "iteration_limit",
     "kTimeLimit": "time_limit",
 }
@@ -91,12 +90,29 @@ def _with_options(options: Mapping[str, Any]) -> Any:
 
 def _run(highs: Any) -> Any:
     highs.run()
-    if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+    if (status := highs.getModelStatus()).name == "kUnboundedOrInfeasible":
+        status = _unbounded_or_infeasible(highs)
+    if status != highspy.HighsModelStatus.kOptimal:
         reason = highs.modelStatusToString(status)
+        if status.name == "kUnbounded":
+            reason += ": the constraints can be met, but the objective falls without limit"
         if status.name == "kSolveError":
             reason += "; ipopt takes this model too, and is the more reliable on QPs"
         raise SolveError(f"HiGHS found no solution: {reason}", _STATUS.get(status.name, "failed"))
     return highs.getInfo()
+
+
+def _unbounded_or_infeasible(highs: Any) -> Any:
+    """HiGHS's presolve may not say which. With no costs, a model cannot be unbounded."""
+    count = highs.getNumCol()
+    highs.changeColsCost(count, np.arange(count, dtype=np.int32), np.zeros(count))
+    highs.run()
+    status, statuses = highs.getModelStatus(), highspy.HighsModelStatus
+    known = {
+        statuses.kOptimal: statuses.kUnbounded,
+        statuses.kUnboundedOrInfeasible: statuses.kInfeasible,
+    }
+    return known.get(status, status)
 
 
 def _set(highs: Any, name: str, value: Any) -> None:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,54 +11,53 @@ import opendssdirect
 from dss import DSSException
 
 from dsse_opt.errors import NetworkError, warn
+from dsse_opt.io.isolation import CrashError, read_isolated
 from dsse_opt.io.opendss.elements import NO_CONDUCTORS, Converter
 from dsse_opt.io.opendss.script import Script, reason
-from dsse_opt.io.scratch import scratch_folder
 from dsse_opt.network import assembly
 from dsse_opt.network.builder import report_dead_buses
 from dsse_opt.network.elements import Branch, Bus, Injection, Source
 from dsse_opt.network.grid import Grid
 from dsse_opt.network.network import Network
 
-# These switches are shared by every engine in the process, the user's own included.
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
-_LOCK = threading.Lock()
 
 
 def read_opendss(path: Path) -> Network:
-    with _private_engine() as engine:
-        script = Script(engine)
-        script.run(path)
-        try:
-            if engine.Basic.NumCircuits() == 0:
-                raise NetworkError("the file defines no circuit; is it the model's master file?")
-            engine.Text.Command("makebuslist")
-            if engine.Circuit.NumNodes() > assembly.MAX_NODES:
-                raise NetworkError(f"it has more than the limit of {assembly.MAX_NODES} nodes")
-            _settle(engine, path)
-            _check_frequencies(engine, path)
-            network = _network(engine, tuple(dict.fromkeys(script.files)))
-            report_dead_buses(network, str(path))
-        except (DSSException, NetworkError) as cause:
-            raise NetworkError(f"{path}: {reason(cause)}") from None
+    try:
+        network = read_isolated(_read, path)
+    except CrashError as crash:
+        raise NetworkError(
+            f"{crash.args[0] or path}: OpenDSS's engine crashed here. Check this part of the "
+            "model in OpenDSS itself, or leave it out"
+        ) from None
+    try:
+        report_dead_buses(network, str(path))
+    except NetworkError as cause:
+        raise NetworkError(f"{path}: {cause}") from None
     return network
 
 
-@contextmanager
-def _private_engine() -> Iterator[Any]:
-    shared = opendssdirect.Basic
-    with _LOCK, scratch_folder() as scratch:
-        before = {name: getattr(shared, name)() for name in _PERMISSIONS}
-        for name in before:
-            getattr(shared, name)(False)
-        engine = opendssdirect.NewContext()
-        try:
-            engine.Basic.DataPath(str(scratch))
-            yield engine
-        finally:
-            engine.Basic.ClearAll()
-            for name, allowed in before.items():
-                getattr(shared, name)(allowed)
+def _read(path: Path, scratch: Path, report: Callable[[str], None]) -> Network:
+    """In a process of its own, so the engine's switches are not those of the user's engine."""
+    for name in _PERMISSIONS:
+        getattr(opendssdirect.Basic, name)(False)
+    engine = opendssdirect.NewContext()
+    engine.Basic.DataPath(str(scratch))
+    script = Script(engine, report)
+    script.run(path)
+    report(f"{path}, in the power flow that follows its last line")
+    try:
+        if engine.Basic.NumCircuits() == 0:
+            raise NetworkError("the file defines no circuit; is it the model's master file?")
+        engine.Text.Command("makebuslist")
+        if engine.Circuit.NumNodes() > assembly.MAX_NODES:
+            raise NetworkError(f"it has more than the limit of {assembly.MAX_NODES} nodes")
+        _settle(engine, path)
+        _check_frequencies(engine, path)
+        return _network(engine, tuple(dict.fromkeys(script.files)))
+    except (DSSException, NetworkError) as cause:
+        raise NetworkError(f"{path}: {reason(cause)}") from None
 
 
 def _settle(engine: Any, path: Path) -> None:

@@ -8,7 +8,7 @@ window or start a program. The engine's own folder is a scratch one throughout.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -42,16 +42,20 @@ _DATA_FILE = re.compile(
 )
 _PROGRAM = re.compile(r"""\b(userm\w*|shaftm\w*|dynadl\w*)\s*=\s*(?!""|''|none\b)\S""", re.I)
 _OUTPUT = re.compile(rf"\bdebug\w*\s*=\s*{_VALUE}|\bact\w*\s*=\s*(?:dbl|sng|save|zone)\w*", re.I)
-_NEEDS_CARE = re.compile(r"[!/@]|file|csv|sng|dbl|debug|act|userm|shaftm|dynadl")
+_NEEDS_CARE = re.compile(r"[!/@]|file|csv|sng|dbl|debug|act|userm|shaftm|dynadl|sensor")
+# The engine faults on a sensor's powers in the command that creates it, but takes them afterwards.
+_SENSOR_POWERS = re.compile(
+    r"(new\s+(?:object\s*=\s*)?\W?sensor\..*?)(\bk(?:ws?|vars?)\s*=.*)", re.I
+)
 _CONTROL_LIMIT = 485  # the engine's error number for "max control iterations exceeded"
 _MAX_DEPTH = 50
 
 
 class Script:
-    """Feeds one model's files to one engine."""
+    """Feeds one model's files to one engine. `report` is told each line before it is run."""
 
-    def __init__(self, engine: Any) -> None:
-        self._engine = engine
+    def __init__(self, engine: Any, report: Callable[[str], None]) -> None:
+        self._engine, self._report = engine, report
         executive = engine.Executive
         self._commands = _names(executive.Command, executive.NumCommands())
         self._options = _names(executive.Option, executive.NumOptions())
@@ -67,12 +71,13 @@ class Script:
         self.files.append(path.resolve())
         self._folder = path.parent
         for number, line in _lines(ratings.marked(text)):
+            self._report(where := f"{path}, line {number}")
             try:
-                included = self._line(line, f"{path}, line {number}")
+                included = self._line(line, where)
             except (DSSException, NetworkError) as cause:
                 if cause.args[0] == _CONTROL_LIMIT:
                     continue  # the reader solves again, with more room
-                raise NetworkError(f"{path}, line {number}: {reason(cause)}") from None
+                raise NetworkError(f"{where}: {reason(cause)}") from None
             if included:
                 target, stays = included
                 folder = self._folder
@@ -95,6 +100,9 @@ class Script:
         word = "" if first[1] else self._text(first[2]).lower()
         command = _complete(word, self._commands)
         rest = line[first.end() :]
+        if sensor := _SENSOR_POWERS.match(line):
+            self._line(sensor[1], where)
+            return self._line(f"more {sensor[2]}", where)
         if command in _INSTEAD:
             return self._line(f"{_INSTEAD[command]} {rest}", where)
         if command in ("redirect", "compile"):
@@ -130,8 +138,10 @@ class Script:
         target = next((path for path in found if path and path.is_file()), None)
         if target is None:
             raise NetworkError(f"the file {name!r} that it redirects to does not exist")
-        if target.resolve() in self._open or len(self._open) > _MAX_DEPTH:
+        if target.resolve() in self._open:
             raise NetworkError(f"the redirect to {name!r} goes round in a loop")
+        if len(self._open) > _MAX_DEPTH:
+            raise NetworkError(f"the redirects are nested deeper than the limit of {_MAX_DEPTH}")
         return target
 
     def _change_folder(self, arguments: str) -> None:
