@@ -8,8 +8,8 @@ from common import data_folder, table
 
 import dsse_opt as dsse
 from dsse_opt.batch import inputs
-from dsse_opt.batch.row import errors
 from dsse_opt.batch.scenario import Scenario
+from dsse_opt.batch.scores import voltage_scores
 from dsse_opt.batch.study import read_study
 
 STUDY = Path(__file__).parent.parent / "cases/vanin-b.toml"
@@ -27,7 +27,10 @@ def largest_errors(data):
             scenario.network, formulation="lindist3flow", criterion="rwlav", reference="balanced"
         )
         runs = (dsse.simulate(loaded, meters, seed=seed) for seed in range(8))
-        yield [errors(estimator.solve(run.readings), run.truth)["err_max"] for run in runs]
+        yield [
+            voltage_scores(estimator.solve(run.readings).voltages, run.truth)["err_max"]
+            for run in runs
+        ]
 
 
 if __name__ == "__main__":

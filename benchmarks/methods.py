@@ -14,8 +14,8 @@ from scipy.ndimage import gaussian_filter1d
 
 import dsse_opt as dsse
 from dsse_opt.batch import inputs
-from dsse_opt.batch.row import errors
 from dsse_opt.batch.scenario import Scenario
+from dsse_opt.batch.scores import voltage_scores
 from dsse_opt.batch.study import read_study
 from dsse_opt.solvers import least_squares
 from dsse_opt.solvers.compiled import CompiledProblem
@@ -129,13 +129,14 @@ def follow(network, stream, predictions, corrections, gamma=0.9):
         started = time.perf_counter()
         state = tracker.update(arrived)
         after = time.perf_counter() - started
-        yield seconds(tracker.predict), after, errors(state, truth)["rmse"]
+        yield seconds(tracker.predict), after, voltage_scores(state.voltages, truth)["rmse"]
 
 
 def tracking(name, scenario, axes):
-    streams = {f"{count} PMUs": list(scenario.stream(f"pmu-{count}", 0)) for count in (1, 3, 5)}
+    jobs = {count: {"meters": f"pmu-{count}", "seed": 0, "metered": None} for count in (1, 3, 5)}
+    streams = {f"{count} PMUs": list(scenario.stream(job)) for count, job in jobs.items()}
     smooth = replace(scenario, load=gaussian_filter1d(scenario.load, 10, axis=0), _last=None)
-    streams["5 PMUs, smooth"] = list(smooth.stream("pmu-5", 0))
+    streams["5 PMUs, smooth"] = list(smooth.stream(jobs[5]))
     full = dsse.Estimator(scenario.network, reference="fixed")
     solve = np.median([seconds(full.solve, streams["5 PMUs"][0][0]) for _ in range(9)])
     panels = {

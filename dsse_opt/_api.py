@@ -25,7 +25,7 @@ from dsse_opt.formulations import ACP, ACR, IVR, Formulation, LinDist3Flow
 from dsse_opt.ingest.readings import read_measurements
 from dsse_opt.io.networks import read_network
 from dsse_opt.mappings.algebra import Phasor
-from dsse_opt.mappings.base import Mapping
+from dsse_opt.mappings.base import Mapping, Near
 from dsse_opt.measurements.meters import (
     AMIMeters,
     PMUs,
@@ -33,6 +33,7 @@ from dsse_opt.measurements.meters import (
     SmartMeters,
     SubstationMeters,
 )
+from dsse_opt.measurements.probes import Probe, Site
 from dsse_opt.measurements.simulation import Simulation, simulate
 from dsse_opt.methods import MatrixCompletion, Tracker, TwoStep
 from dsse_opt.network.builder import NetworkBuilder
@@ -80,6 +81,7 @@ __all__ = [
     "Mapping",
     "MatrixCompletion",
     "MeasurementError",
+    "Near",
     "Network",
     "NetworkBuilder",
     "NetworkError",
@@ -90,6 +92,7 @@ __all__ = [
     "PowerBounds",
     "PowerFactor",
     "PowerGains",
+    "Probe",
     "Problem",
     "Pseudo",
     "RandomMeters",
@@ -97,6 +100,7 @@ __all__ = [
     "Result",
     "Series",
     "Simulation",
+    "Site",
     "SmartMeters",
     "SolveError",
     "State",

@@ -60,3 +60,20 @@ def test_a_false_optimum_is_never_called_solved(case300, monkeypatch):
     with pytest.raises(dsse.SolveError, match="no plausible state") as caught:
         dsse.Estimator(network).solve(readings)
     assert caught.value.status == "implausible"
+
+
+def test_a_large_mesh_is_solved_in_narrow_fronts():
+    """If each front handed up the weak pivots of all its loops, some would be 1,000 wide."""
+    network, readings, truth = metered("case1354pegase")
+    result = dsse.Estimator(network).solve(readings)
+    np.testing.assert_allclose(result.voltages.query("phase == 1").vm_pu, truth, atol=1e-6)
+    nodes = result.estimates.assessment.system.null_space.nodes
+    assert max(node.basis.shape[2] for node in nodes) < 300
+
+
+def test_a_load_and_a_generator_behind_one_reading_keep_the_files_shares():
+    network, readings, _ = metered("case14")
+    net = pandapower.networks.case14()
+    found = dsse.Estimator(network).solve(readings).injections.groupby("element").p_kw.sum()
+    loads = found[[f"load.{index}" for index in net.load.index]]
+    np.testing.assert_allclose(loads / 1e3, net.load.p_mw, rtol=0.01)

@@ -297,3 +297,28 @@ def test_the_intervals_cover_with_a_users_equality_and_variable(write):
     last = series.injections.query("element == 'load.h6'")
     assert 0.92 <= (np.abs(last.p_kw - 6) <= 1.96 * last.p_sigma_kw).mean() <= 0.98
     assert 0.02 <= (series.snapshots.p_value < 0.05).mean() <= 0.08
+
+
+@pytest.mark.parametrize("options", LINEAR[:2])
+@pytest.mark.parametrize("steps", [pyo.Set, lambda initialize: pyo.RangeSet(0, 12, 4)])
+def test_a_domain_with_gaps_takes_its_nearest_value(network, options, steps):
+    problem, model, a, _ = built(network, **options)
+    model.steps = steps(initialize=[0, 4, 8, 12])
+    model.kw = pyo.Var(within=model.steps)
+    model.same = pyo.Constraint(expr=a == model.kw)
+    assert loads(problem.solve()) == pytest.approx([4, 5], abs=0.02)
+    assert model.kw.value == pytest.approx(4) and model.kw.domain is model.steps
+
+
+def test_an_unbounded_model_is_told_from_an_infeasible_one(network):
+    problem, model, _, _ = built(network, **LINEAR[1])
+    model.free = pyo.Var(within=pyo.Integers)
+    model.objective.set_value(model.objective.expr - model.free)
+    with pytest.raises(dsse.SolveError, match="falls without limit") as failure:
+        problem.solve()
+    assert failure.value.status == "failed"
+    model.half = pyo.Var(within=pyo.Integers)
+    model.odd = pyo.Constraint(expr=2 * model.half == 1)
+    with pytest.raises(dsse.SolveError) as failure:
+        problem.solve()
+    assert failure.value.status == "infeasible"

@@ -8,7 +8,7 @@ within 15%. The standard sets no such limits for other supplies, so they get no 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,8 @@ class Weeks:
 
     def _rules(self) -> Floats:
         """The fields of each customer's `Rule`, as four rows."""
-        rules = [self._rule_of.get(element, _NO_RULE) for element, *_ in self.slots.labels]
+        customers: Any = self.slots.labels
+        rules = [self._rule_of.get(element, _NO_RULE) for element, *_ in customers]
         return np.array(rules).reshape(-1, len(_NO_RULE)).T
 
     def add(self, piece: Piece, positions: Ints) -> None:

@@ -8,8 +8,9 @@ import json
 import sys
 import sysconfig
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -26,6 +27,9 @@ _KINDS |= {"constraints": Constraint, "unknowns": Unknowns}
 _OURS: dict[str, dict[str, Any]] = {"formulation": FORMULATIONS, "criterion": CRITERIA}
 
 
+_IMPORTED: set[str] = set()  # the user's modules that earlier studies of this process imported
+
+
 def is_own(block: Any) -> bool:
     """Whether it is more than one of our names."""
     return isinstance(block, dict) or "." in block or ":" in block
@@ -39,7 +43,7 @@ def label(block: Any) -> str:
 
 def additions(job: dict[str, Any]) -> str:
     """The blocks that have no column of their own, as a label."""
-    return " ".join(label(block) for key, block in _named(job) if key not in _OURS)
+    return " ".join(label(block) for key, block in _named(job) if key not in ("method", *_OURS))
 
 
 def _parts(block: Any) -> tuple[str, dict[str, Any]]:
@@ -48,10 +52,26 @@ def _parts(block: Any) -> tuple[str, dict[str, Any]]:
     return block["use"], {name: value for name, value in block.items() if name != "use"}
 
 
+def _place_and_name(path: str) -> tuple[str, str]:
+    """The file or the module, and the name in it, which may be left out after a file."""
+    place, _, name = path.rpartition(":" if ":" in path else ".")
+    return (path, "") if path.endswith(".py") else (place or "dsse_opt", name)
+
+
+def _file_key(place: str) -> str:
+    return f"the block {place}"
+
+
 def _named(job: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    yield from ((key, job[key]) for key in _OURS if is_own(job[key]))
+    yield from ((key, job[key]) for key in ("method", *_OURS) if is_own(job.get(key, "")))
     yield from (("mappings", block) for block in job.get("mappings", {}).values())
     yield from ((key, block) for key in ("constraints", "unknowns") for block in job.get(key, ()))
+
+
+def own_method(job: dict[str, Any], found: dict[str, Any]) -> Callable[..., Any]:
+    """The user's function from a network and readings to voltages, with its options."""
+    path, options = _parts(job["method"])
+    return partial(found[f"method {path}"], **options)
 
 
 def made(job: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
@@ -76,13 +96,20 @@ def made(job: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
 
 
 class Blocks:
-    """`found` has each class or function, and `files` the user's modules that they came from."""
+    """`found` has each class or function, and `files` the user's modules that they came from.
 
-    def __init__(self, study_file: Path, jobs: Iterable[dict[str, Any]]) -> None:
-        self._study, self._folders = study_file, [study_file.resolve().parent, Path.cwd()]
+    `study_file` is None for blocks that are named on the command line.
+    """
+
+    def __init__(self, study_file: Path | None, jobs: Iterable[dict[str, Any]]) -> None:
+        self._origin = f"{study_file}: " if study_file else ""
+        self._folders = [*([study_file.resolve().parent] if study_file else []), Path.cwd()]
         self.found: dict[str, Any] = {}
         self.files: dict[str, Path] = {}
         self._modules: dict[str, ModuleType] = {}
+        self._named_files: set[str] = set()  # the others among `files` are imported by these
+        while _IMPORTED:  # they may have been edited since
+            sys.modules.pop(_IMPORTED.pop(), None)
         for job in jobs:
             for key, block in _named(job):
                 if (name := f"{key} {_parts(block)[0]}") not in self.found:
@@ -91,19 +118,29 @@ class Blocks:
             with self._blamed(", ".join(label(block) for _, block in _named(job))):
                 made(job, self.found)
 
+    def files_of(self, job: dict[str, Any]) -> list[str]:
+        """The keys in `files` of the code that this job may run."""
+        named = {_file_key(_place_and_name(_parts(block)[0])[0]) for _, block in _named(job)}
+        if not named & self.files.keys():
+            return []
+        return sorted(key for key in self.files if key in named or key not in self._named_files)
+
     @contextmanager
     def _blamed(self, name: str) -> Iterator[None]:
         try:
             yield
         except Exception as cause:  # the user's code may raise anything
             kind = "" if isinstance(cause, InputError) else f"{type(cause).__name__}: "
-            raise InputError(f"{self._study}: {name}: {kind}{cause}") from cause
+            raise InputError(f"{self._origin}{name}: {kind}{cause}") from cause
 
     def _find(self, key: str, path: str) -> Any:
         if path in _OURS.get(key, ()):
             return _OURS[key][path]
-        place, _, name = path.rpartition(":" if ":" in path else ".")
-        place, name = (path, "") if path.endswith(".py") else (place or "dsse_opt", name)
+        place, name = _place_and_name(path)
+        if key == "method":
+            if not callable(function := getattr(self._module(place), name, None)):
+                raise InputError(f"name a function of a network and readings, as {place}:function")
+            return function
         module, kind = self._module(place), _KINDS[key]
         fitting = [
             label
@@ -128,10 +165,14 @@ class Blocks:
         relative = place if place.endswith(".py") else place.replace(".", "/") + ".py"
         file = next((own / relative for own in self._folders if (own / relative).is_file()), None)
         if file is None and place.endswith(".py"):
-            raise InputError(f"there is no {place}, beside the study or in the working directory")
+            beside = "beside the study or " * bool(self._origin)
+            raise InputError(f"there is no {place}, {beside}in the working directory")
         name = f"dsse_opt_study_{zlib.crc32(bytes(file.resolve()))}" if file else place
         if name in self._modules:
+            self.files[_file_key(place)] = Path(str(self._modules[name].__file__)).resolve()
+            self._named_files |= {_file_key(place)} if file else set()
             return self._modules[name]
+        self._named_files |= {_file_key(place)} if file else set()
         before, paths = set(sys.modules), list(sys.path)
         sys.path += map(str, [*([file.parent] if file else []), *self._folders])
         try:
@@ -145,8 +186,14 @@ class Blocks:
         for own in {name, *(sys.modules.keys() - before)}:
             if source := _users_file(sys.modules[own]):
                 self._modules[own] = sys.modules[own]
-                self.files[f"the block {place if own == name else own}"] = source
+                self.files[_file_key(place if own == name else own)] = source
+                _IMPORTED.update({own} - before)
         return module
+
+    def send_by_value(self) -> None:
+        """From now on, a pickle for a worker holds the user's classes themselves."""
+        for module in self._modules.values():
+            optional("cloudpickle", "bench").register_pickle_by_value(module)
 
     def dumps(self, shared: Any) -> bytes:
         """A pickle that holds the user's classes themselves, so that workers need no files."""

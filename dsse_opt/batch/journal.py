@@ -55,6 +55,12 @@ class Journal:
             self._files[case] = {os.path.relpath(path, folder): _digest(path) for path in files}
             self._write({"case": case, "files": self._files[case]})
 
+    def edition(self, name: str, file: Path) -> str:
+        """Empty for a file of code as the journal first saw it, and otherwise its digest."""
+        self.add_case(name, file, [file])
+        digest = _digest(file)
+        return "" if digest in self._files[name].values() else digest
+
     def add_row(self, key: str, row: dict[str, Any]) -> None:
         self._write({"key": key, "row": row})
         self.rows[key] = row

@@ -15,17 +15,18 @@ import pandas as pd
 
 from dsse_opt import methods
 from dsse_opt._version import __version__
-from dsse_opt.batch.blocks import made
+from dsse_opt.batch.blocks import is_own, made, own_method
 from dsse_opt.batch.scenario import Scenario
+from dsse_opt.batch.scores import detection_scores, finding_scores, voltage_scores
 from dsse_opt.calibration.calibration import Calibration, calibrate
 from dsse_opt.constraints.voltage import VoltageBounds
 from dsse_opt.errors import DsseWarning, InputError, SolveError
 from dsse_opt.estimation.method import Method
 from dsse_opt.estimation.pseudo import Pseudo
-from dsse_opt.network.state import State
+from dsse_opt.results.result import Result
 
 _REPORTED = ("solver", "solve_s", "build_s", "compile_s", "objective", "iterations", "readings")
-_PASSED = ("formulation", "criterion", "solver", "reference", "solver_options")
+_PASSED = ("formulation", "criterion", "solver", "reference", "solver_options", "bad_data")
 
 
 def run_row(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
@@ -44,20 +45,26 @@ def run_row(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
 
 
 def _estimate(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
-    simulation = scenario.simulation(
-        job["meters"], job["seed"], job["step"], job.get("records", "")
-    )
-    readings = scenario.thinned(simulation.readings, job["metered"], job["seed"])
+    meters, seed, records = job["meters"], job["seed"], job.get("records", "")
+    simulation = scenario.simulation(meters, seed, job["step"], records)
+    readings, is_gross = scenario.readings(simulation.readings, job, job["step"])
     calibration = _calibration(scenario, job)
     started = time.perf_counter()
-    result = _estimator(scenario, job, calibration).solve(readings)
+    if is_own(job["method"]):
+        result = own_method(job, scenario.blocks)(scenario.network, readings)
+    else:
+        result = _estimator(scenario, job, calibration).solve(readings)
+    row = {"status": "solved", "total_s": time.perf_counter() - started, "readings": len(readings)}
+    if isinstance(result, Result):
+        row |= {key: result.summary[key] for key in _REPORTED}
+        row["message"] = "; ".join(result.summary["warnings"])
+    real = scenario.real_feeder(scenario.network, meters, seed, records) if records else None
     return {
-        "status": result.status,
-        "total_s": time.perf_counter() - started,
-        **{key: result.summary[key] for key in _REPORTED},
-        **errors(result, simulation.truth),
-        "sigma_max": float(result.voltages.vm_sigma_pu.max()),
-        "message": "; ".join(result.summary["warnings"]),
+        "solve_s": row["total_s"],
+        **row,
+        **voltage_scores(getattr(result, "voltages", result), simulation.truth),
+        **detection_scores(is_gross, getattr(result, "residuals", None)),
+        **finding_scores(real, calibration),
     }
 
 
@@ -65,12 +72,11 @@ def _track(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
     """Errors are over the steps after the first tenth, and `solve_s` is the median step's."""
     tracker, seconds, found = _estimator(scenario, job, _calibration(scenario, job)), [], []
     assert isinstance(tracker, methods.Tracker)
-    for readings, truth in scenario.stream(job["meters"], job["seed"], job.get("records", "")):
-        arrived = scenario.thinned(readings, job["metered"], job["seed"])
+    for arrived, truth in scenario.stream(job):
         started = time.perf_counter()
         state = tracker.update(arrived)
         seconds.append(time.perf_counter() - started)
-        found.append(errors(state, truth))
+        found.append(voltage_scores(state.voltages, truth))
     settled, summary = pd.DataFrame(found[len(found) // 10 :]), tracker.result().summary
     return {
         **{
@@ -83,26 +89,14 @@ def _track(scenario: Scenario, job: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def errors(estimate: State, truth: State) -> dict[str, float]:
-    """In per unit over all live nodes: the largest and mean error of |V|, and the phasors' RMSE."""
-    nodes = truth.network.grid.assembly.circuit.nodes
-    got, want = estimate.vector[:nodes], truth.vector[:nodes]
-    magnitude = np.abs(np.abs(got) - np.abs(want))
-    return {
-        "err_max": float(magnitude.max()),
-        "err_avg": float(magnitude.mean()),
-        "rmse": float(np.sqrt(np.mean(np.abs(got - want) ** 2))),
-    }
-
-
 def _calibration(scenario: Scenario, job: dict[str, Any]) -> Calibration | None:
     """Shared by the rows that differ only in their step or their estimator."""
     if "calibrate" not in job:
         return None
-    key = job["meters"], job["seed"], job.get("records", ""), job["metered"]
-    if (own := (*key, reference := job.get("reference"))) not in scenario.calibrations:
+    shared = "meters", "seed", "records", "errors", "metered", "reference"
+    if (own := tuple(job.get(key) for key in shared)) not in scenario.calibrations:
         found = calibrate(
-            scenario.network, scenario.history(*key), reference=reference, progress=False
+            scenario.network, scenario.history(job), reference=job.get("reference"), progress=False
         )
         scenario.calibrations = dict([*scenario.calibrations.items(), (own, found)][-8:])
     return scenario.calibrations[own]

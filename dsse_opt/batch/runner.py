@@ -49,9 +49,9 @@ def run(
         for case in cases:
             if case.path:
                 journal.check_case(case.name, case.path)
-        for name, file in own.files.items():
-            journal.check_case(name, file)
-            journal.add_case(name, file, [file])
+        editions = {name: journal.edition(name, file) for name, file in own.files.items()}
+        if any(editions.values()):
+            planned = {case: _with_editions(rows, own, editions) for case, rows in planned.items()}
         todo = {
             case: [job for key, job in planned[case].items() if key not in journal.rows]
             for case in chosen
@@ -107,15 +107,26 @@ def _plan(study: Study, cases: list[inputs.Case], path: Path) -> dict[inputs.Cas
     return planned
 
 
+def _with_editions(rows: dict[str, Job], own: Blocks, editions: dict[str, str]) -> dict[str, Job]:
+    """A job whose code has been edited becomes another job, so it runs again."""
+    jobs = []
+    for job in rows.values():
+        edited = [editions[name] for name in own.files_of(job) if editions[name]]
+        jobs.append(job | {"editions": edited} if edited else job)
+    return {_key(job): job for job in jobs}
+
+
 def _key(job: Job) -> str:
     return hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:24]
 
 
 def _described(job: Job) -> dict[str, Any]:
     """A row's columns before it has run."""
-    options = {key: value for key, value in job.items() if key not in ("case", "step", "seed")}
+    options = {
+        key: value for key, value in job.items() if key not in ("case", "step", "seed", "editions")
+    }
     named = {key: value for key, value in job.items() if key in summary.COLUMNS}
-    named |= {key: label(job[key]) for key in ("formulation", "criterion")}
+    named |= {key: label(job[key]) for key in ("method", "formulation", "criterion")}
     return {"label": additions(job), "message": "", **named, "options": json.dumps(options)}
 
 

@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.batch.records import wrong_records
-from dsse_opt.batch.study import Records, Study
+from dsse_opt.batch.spoiling import IS_GROSS, spoiled
+from dsse_opt.batch.study import Errors, Records, Study
 from dsse_opt.calibration.calibration import Calibration
 from dsse_opt.measurements.simulation import Simulation, read_state, simulate
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.network import Network
 from dsse_opt.network.power_flow import power_flow
 from dsse_opt.network.state import State
+from dsse_opt.unknowns.correction import Correction
 
 
 @dataclass(eq=False)
@@ -78,20 +80,37 @@ class Scenario:
             self._last = key, self._read(network, meters, seed, records, self.seed(seed, step))
         return self._last[1]
 
+    def readings(
+        self, simulated: pd.DataFrame, job: dict[str, Any], snapshot: float | None
+    ) -> tuple[pd.DataFrame, pd.Series]:
+        """What reaches the job's estimator, and which of those readings have a gross error."""
+        errors = self.study.errors.get(job.get("errors", ""), Errors())
+        table = spoiled(simulated, errors, self.seed(job["seed"]), self.seed(job["seed"], snapshot))
+        table = self.thinned(table, job["metered"], job["seed"])
+        return table.drop(columns=IS_GROSS), table[IS_GROSS]
+
+    def real_feeder(self, loaded: Network, meters: str, seed: int, records: str) -> Correction:
+        """How the feeder differs from its record. The loads have no part in that."""
+        rng, groups = (
+            np.random.default_rng([self.seed(seed), 3]),
+            self.study.meters[meters].groups(),
+        )
+        return wrong_records(loaded, groups, self.study.records[records], rng)
+
     def _read(
         self, loaded: Network, meters: str, seed: int, records: str, noise: int
     ) -> Simulation:
         groups = self.study.meters[meters].groups()
         if not records:
             return simulate(loaded, groups, seed=noise)
-        rng = np.random.default_rng([self.seed(seed), 3])
-        real = wrong_records(loaded, groups, self.study.records[records], rng)
+        real = self.real_feeder(loaded, meters, seed, records)
         truth, record = power_flow(real.network), (self.network, real.meters)
         return Simulation(read_state(truth, groups, seed=noise, noise=True, record=record), truth)
 
-    def history(self, meters: str, seed: int, records: str, metered: int | None) -> pd.DataFrame:
+    def history(self, job: dict[str, Any]) -> pd.DataFrame:
         """Other snapshots of the same feeder, to calibrate with: evenly through the profiles, or
         else with each load anywhere from nothing to twice its own."""
+        meters, seed, records = job["meters"], job["seed"], job.get("records", "")
         count = self.study.records.get(records, Records()).snapshots
         rng, parts = np.random.default_rng([self.seed(seed), 4]), []
         for k in range(count):
@@ -101,30 +120,29 @@ class Scenario:
                 rows = min(len(table) for table in (self.load, self.pv) if table is not None)
                 loaded = self.network.with_powers(self.powers((k + 0.5) * (rows - 1) / count))
             found = self._read(loaded, meters, seed, records, int(rng.integers(2**32)))
-            parts.append(self.thinned(found.readings, metered, seed).assign(time=k))
+            parts.append(self.readings(found.readings, job, -1 - k)[0].assign(time=k))
         return pd.concat(parts)
 
-    def stream(
-        self, meters: str, seed: int, records: str = ""
-    ) -> Iterator[tuple[pd.DataFrame, State]]:
+    def stream(self, job: dict[str, Any]) -> Iterator[tuple[pd.DataFrame, State]]:
         """What arrives at each step, and the truth then.
 
         Voltages and currents arrive at every step. Powers arrive at the first, and then at the
         end of each period as their mean over it.
         """
-        profiles, period = self.study.profiles, self.study.meters[meters].period
+        profiles, period = self.study.profiles, self.study.meters[job["meters"]].period
         window = []
         for count, step in enumerate(profiles.steps if profiles else [None]):
-            simulation = self.simulation(meters, seed, step, records)
+            simulation = self.simulation(job["meters"], job["seed"], step, job.get("records", ""))
             readings = simulation.readings
             is_power = readings.quantity.isin(["p", "q"]).to_numpy()
             window.append(readings[["value", "sigma"]].to_numpy()[is_power])
             if count % period:
-                yield readings[~is_power], simulation.truth
+                arrived = self.readings(readings, job, step)[0]
+                yield arrived[~arrived.quantity.isin(["p", "q"])], simulation.truth
                 continue
             readings = readings.copy()
             readings.loc[is_power, ["value", "sigma"]], window = np.mean(window, axis=0), []
-            yield readings, simulation.truth
+            yield self.readings(readings, job, step)[0], simulation.truth
 
     def expected(self, step: float | None) -> pd.DataFrame | None:
         """A profile for pseudo-measurements: every load follows the course of their sum."""

@@ -48,6 +48,7 @@ Axis = Annotated[list[T], BeforeValidator(_listed), Field(min_length=1)]
 Numbers = Annotated[list[T], BeforeValidator(_numbers), Field(min_length=1)]
 Count = Annotated[int, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class _Table(BaseModel):
@@ -87,11 +88,20 @@ class MeterSet(_Table):
 class Records(_Table):
     """How the real feeder differs from the one that the estimators are given."""
 
-    phases: Annotated[float, Field(ge=0, le=1)] = 0  # the share of customers on another phase
+    phases: Share = 0  # the share of customers on another phase
     cables: Annotated[float, Field(ge=0, le=2)] = 0  # the spread of each type; twice for a service
     gains: Annotated[float, Field(ge=0, le=0.5)] = 0  # the spread of the voltage meters' gains
     taps: Annotated[int, Field(ge=0, le=16)] = 0  # the most steps of 0.625%
     snapshots: Annotated[int, Field(ge=2, le=10_000)] = 48  # that a calibration is given
+
+
+class Errors(_Table):
+    """What is wrong with the readings, beyond their noise."""
+
+    gross: Share = 0  # the share of the readings with a gross error
+    gross_sigmas: Positive = 20  # its size, as is usual in papers on bad data
+    missing: Share = 0  # the share that does not arrive
+    lasting: Annotated[float, Field(ge=0)] = 0  # the spread of each channel's bias, in its sigmas
 
 
 def _named(value: Any) -> Any:
@@ -104,18 +114,24 @@ def _named(value: Any) -> Any:
 Block = Annotated[str | dict[str, Any], BeforeValidator(_named)]
 
 
+_ONLY_OURS = {"mappings", "constraints", "unknowns", "reference", "pseudo", "pseudo_from_profiles"}
+_ONLY_OURS |= {"voltage_bounds", "solver_options", "options", "calibrate", "bad_data"}
+
+
 class Grid(_Table):
     """Every combination of the lists."""
 
     label: str = ""
     meters: Some[str] = []
     metered: Numbers[Count] | None = None
-    method: Axis[str] = ["static"]
+    method: Axis[Block] = ["static"]
     formulation: Axis[Block] = ["ivr"]
     criterion: Axis[Block] = ["wls"]
     solver: Axis[str] = ["auto"]
     records: Axis[str] = [""]
+    errors: Axis[str] = [""]
     calibrate: Axis[bool] = [False]
+    bad_data: Literal["flag", "remove"] = "flag"
     mappings: dict[str, Block] = {}
     constraints: Some[Block] = []
     unknowns: Some[Block] = []
@@ -136,20 +152,25 @@ class Grid(_Table):
             ("reference", [self.reference] if self.reference else [], REFERENCES),
         ):
             for name in names:
-                is_block = key in ("formulation", "criterion")
+                is_block = key in ("method", "formulation", "criterion")
                 if not (is_block and is_own(name)) and name not in known:
                     tail = ", or give a path such as mine.py:Name" * is_block
                     raise ValueError(unknown_choice(key, name, known) + tail)
         for quantity in self.mappings.keys() - set(QUANTITIES):
             raise ValueError(unknown_choice("quantity", quantity, QUANTITIES))
-        for method in self.method:
+        if any(map(is_own, self.method)) and (given := self.model_fields_set & _ONLY_OURS):
+            raise ValueError(
+                f"a method of your own gets only a network and readings, so {min(given)} cannot "
+                "apply to it: give it a [[grid]] of its own"
+            )
+        for method in (name for name in self.method if isinstance(name, str) and name in METHODS):
             for name in self.options.keys() - inspect.signature(METHODS[method]).parameters.keys():
                 raise ValueError(f"the method {method} has no option {name!r}")
         return self
 
 
 _AXES = ("meters", "metered", "method", "formulation", "criterion", "solver")
-_OPTIONAL_AXES = ("records", "calibrate")
+_OPTIONAL_AXES = ("records", "errors", "calibrate")
 
 
 class Study(_Table):
@@ -160,6 +181,7 @@ class Study(_Table):
         "default": MeterSet.model_validate({"substation": {}, "smart": {}})
     }
     records: dict[str, Records] = {}
+    errors: dict[str, Errors] = {}
     load_spread: Annotated[float, Field(ge=0, le=1)] = 0
     seeds: Numbers[Count] = [0]
     grid: Axis[Grid] = [Grid()]
@@ -173,6 +195,9 @@ class Study(_Table):
         for name in (name for grid in self.grid for name in grid.records):
             if name and name not in self.records:
                 raise ValueError(unknown_choice("set of wrong records", name, self.records))
+        for name in (name for grid in self.grid for name in grid.errors):
+            if name and name not in self.errors:
+                raise ValueError(unknown_choice("set of errors", name, self.errors))
         return self
 
     def variants(self) -> Iterator[dict[str, Any]]:
@@ -184,6 +209,8 @@ class Study(_Table):
             others = (getattr(grid, axis) for axis in (*_AXES[2:], *_OPTIONAL_AXES))
             for values in product(*axes, *others):
                 own = dict(zip((*_AXES, *_OPTIONAL_AXES), values, strict=True))
+                if is_own(own["method"]):  # it runs once, whatever ours are varied over
+                    own |= {"formulation": "", "criterion": "", "solver": ""}
                 yield {k: v for k, v in own.items() if v or k in _AXES} | options
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dsse_opt import methods
+from dsse_opt.batch.blocks import Blocks, made
 from dsse_opt.batch.named_networks import network_named
 from dsse_opt.constraints.voltage import VoltageBounds
 from dsse_opt.estimation.method import Method
@@ -30,12 +31,17 @@ def network_of(arguments: argparse.Namespace) -> Network:
 def estimator_of(arguments: argparse.Namespace) -> Method:
     bounds = arguments.voltage_bounds
     fills = arguments.meters and arguments.method == "static" and not arguments.no_pseudo
+    names = {"formulation": arguments.formulation, "criterion": arguments.criterion}
+    own = Blocks(None, [names])
+    if getattr(arguments, "jobs", None) or getattr(arguments, "scheduler", None):
+        own.send_by_value()
+    blocks = made(names, own.found)
     return methods.make(
         arguments.method,
         network_of(arguments),
         calibration=arguments.calibration,
-        formulation=arguments.formulation,
-        criterion=arguments.criterion,
+        formulation=blocks["formulation"],
+        criterion=blocks["criterion"],
         constraints=[VoltageBounds(*bounds)] if bounds else [],
         pseudo=pseudo_of(arguments) or (Pseudo() if fills else None),
         reference=arguments.reference,

@@ -201,8 +201,16 @@ def _estimator(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--no-pseudo", action="store_true", help="with --meters, leave gaps open")
     add("--calibration", type=Path, metavar="DIR", help="what `calibrate` wrote for this network")
-    _choice(command, "--formulation", "ivr acr acp lindist3flow", "power-flow equations")
-    _choice(command, "--criterion", "wls rwls wlav rwlav huber mle ls lav", "cost of a residual")
+    _choice(
+        command, "--formulation", "ivr acr acp lindist3flow", "power-flow equations", takes_own=True
+    )
+    _choice(
+        command,
+        "--criterion",
+        "wls rwls wlav rwlav huber mle ls lav",
+        "cost of a residual",
+        takes_own=True,
+    )
     _choice(command, "--solver", "auto ipopt highs gauss-newton subspace orthogonal", "solver")
     _choice(command, "--method", "static two-step matrix-completion tracking", "estimator")
     _choice(command, "--bad-data", "flag remove", "what to do with readings that do not fit")
@@ -240,11 +248,26 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--mirror", metavar="URL", help="a server with enwl/ and ieee/, instead of GitHub")
 
 
-def _choice(command: argparse.ArgumentParser, flag: str, words: str, text: str) -> None:
-    """An option whose default is the first of `words`."""
+def _choice(
+    command: argparse.ArgumentParser, flag: str, words: str, text: str, *, takes_own: bool = False
+) -> None:
+    """An option whose default is the first of `words`. It may take a block of the user's too."""
     choices = words.split()
     text = f"{text} (default: {choices[0]})"
-    command.add_argument(flag, type=str.lower, choices=choices, default=choices[0], help=text)
+    if not takes_own:
+        command.add_argument(flag, type=str.lower, choices=choices, default=choices[0], help=text)
+        return
+
+    def name_or_path(word: str) -> str:
+        if word.lower() not in choices and "." not in word and ":" not in word:
+            raise argparse.ArgumentTypeError(
+                f"invalid choice: {word!r} (choose from {', '.join(choices)}, or give a block of "
+                "your own as FILE.py:Name)"
+            )
+        return word.lower() if word.lower() in choices else word
+
+    metavar = f"{{{','.join(choices)},FILE.py:Name}}"
+    command.add_argument(flag, type=name_or_path, metavar=metavar, default=choices[0], help=text)
 
 
 def _percent(text: str) -> float:

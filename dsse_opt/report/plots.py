@@ -22,6 +22,7 @@ VARIANT = (
     "criterion",
     "solver",
     "records",
+    "errors",
     "calibrate",
 )
 _PHASE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")  # safe for the colour-blind

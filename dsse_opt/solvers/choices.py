@@ -1,4 +1,4 @@
-"""Rewrite a model's SOS, disjunctions, logic, complementarities and domains with gaps as binaries."""
+"""Rewrite SOS, disjunctions, logic, complementarities and domains with gaps with binaries."""
 
 from __future__ import annotations
 

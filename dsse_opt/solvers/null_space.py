@@ -127,8 +127,8 @@ class NullSpace:
 
 def _usable_pivots(sizes: Vector) -> int:
     """How many of these pivots, which fall in size, a front uses itself. It hands up the rest."""
-    strong, tolerable = (np.count_nonzero(sizes > size) for size in (_WEAK_PIVOT, _RUINOUS_PIVOT))
-    return int(max(strong, min(len(sizes) - _MOST_HANDED_UP, tolerable)))
+    strong, tolerable = (int((sizes > size).sum()) for size in (_WEAK_PIVOT, _RUINOUS_PIVOT))
+    return max(strong, min(len(sizes) - _MOST_HANDED_UP, tolerable))
 
 
 def _eliminate(node: Node, block: Vector, planned: int) -> tuple[Vector, int]:

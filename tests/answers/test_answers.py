@@ -134,6 +134,31 @@ def test_en50160_counts_ten_minute_values(low_pu, windows, verdict, outside):
     assert (row.en50160, row.worst_week_outside_percent) == (verdict, 100 * outside / 1008)
 
 
+@pytest.mark.parametrize(
+    ("kv", "usual_v", "rare_v", "windows", "verdict"),
+    [
+        (0.24, 252, 252, 0, "pass"),
+        (0.24, 254, 254, 0, "fail"),  # 1.06 pu of the model, but over 230 V + 10%
+        (0.22, 205, 205, 0, "fail"),
+        (6.35, 6350, 0.88 * 6350, 10, "pass"),
+        (6.35, 6350, 0.88 * 6350, 11, "fail"),  # medium voltage allows 1% of the week
+        (6.35, 6350, 1.14 * 6350, 1, "pass"),
+        (6.35, 6350, 1.16 * 6350, 1, "fail"),
+        (0.12, 120, 120, 0, ""),
+    ],
+)
+def test_en50160_has_its_own_voltage_and_limits(kv, usual_v, rare_v, windows, verdict):
+    network = dsse.NetworkBuilder().source("s", "a.1", kv=kv).load("a", "a.1", kw=1).build()
+    rows = [("load.a", q, 1, 1.0, 0.01) for q in ("vm", "p", "q")] * 1008
+    table = pd.DataFrame(rows, None, COLUMNS)
+    table.loc[table.quantity == "vm", "value"] = np.where(
+        np.arange(1008) < windows, rare_v, usual_v
+    )
+    times = pd.date_range("2025-01-06", periods=1008, freq="10min")
+    series = dsse.Estimator(network).solve(table.assign(time=times.repeat(3)))
+    assert series.with_limits(0.5, 1.5).customers.en50160.item() == verdict
+
+
 def test_en50160_says_nothing_of_a_slow_rate_or_a_short_series():
     assert weekly(0.8, 9, "15min", 100).en50160 == weekly(0.88, 9, count=100).en50160 == ""
 

@@ -36,10 +36,16 @@ def check(series, tmp_path):
     series.save(tmp_path, format="parquet")
     known = series.flows[np.isfinite(series.flows.loading_sigma_percent)]
     peaks = known.groupby("element").loading_percent.max()
-    loading = series.loading.set_index("element").query("hours_unknown == 0")
+    # Gaps are unknown time for all. A row with more than that has values that are only a guess.
+    loading, customers = (
+        table[table.hours_unknown == table.hours_unknown.min()]
+        for table in (series.loading.set_index("element"), series.customers)
+    )
     np.testing.assert_allclose(loading.peak_percent, peaks[loading.index], atol=1e-9)
-    volts = series.vm_pu
-    for row in series.customers.query("hours_unknown == 0").itertuples():
+    assert len(loading) + len(customers) or series.network.elements[-1].startswith("capacitor")
+    is_known = series.voltages.observable.to_numpy().reshape(series.vm_pu.shape)
+    volts = series.vm_pu.where(is_known)
+    for row in customers.itertuples():
         assert 0.7 < row.vm_min_pu <= row.vm_max_pu < 1.25
         if row.phase.isdigit():
             assert row.vm_min_pu == pytest.approx(volts[row.bus, int(row.phase)].min())

@@ -71,3 +71,17 @@ def test_a_voltage_that_no_candidate_reaches_does_not_hide_a_useful_meter(quiet)
     }
     result = dsse.Estimator(network).solve(table)
     assert dsse.place_meters(result, pd.DataFrame(offered), budget=1).meter.tolist() == ["bus.h1"]
+
+
+def test_the_command_takes_the_usual_snapshot_of_a_series(ieee13, readings, tmp_path, capsys):
+    few = readings[readings.element != "bus.611"]
+    parts = [readings, few, few, few, few[few.element != "bus.652"]]
+    pd.concat(own.assign(time=k) for k, own in enumerate(parts)).to_csv(
+        tmp_path / "day.csv", index=False
+    )
+    assert (
+        main(["place", "ieee13", f"{tmp_path}/day.csv", "--budget=2", f"--out={tmp_path}/o"]) == 0
+    )
+    assert "Of the 5 times, 2 is used" in capsys.readouterr().out
+    want = dsse.place_meters(dsse.Estimator(ieee13).solve(few), budget=2)
+    assert pd.read_csv(tmp_path / "o/placement.csv").meter.tolist() == want.meter.tolist()

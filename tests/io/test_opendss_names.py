@@ -45,7 +45,7 @@ def test_every_property(engine):
 
 
 def test_every_option_and_command(engine):
-    known = script.Script(engine)
+    known = script.Script(engine, print)
     assert sorted(known._options) == names(CLASSED["option"])
     assert sorted(known._commands) == names(CLASSED["command"])
     assert set(names(CLASSED["option"], "harmless")) >= script._DROPPED_OPTIONS

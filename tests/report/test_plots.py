@@ -1,3 +1,4 @@
+import shutil
 import sys
 from pathlib import Path
 
@@ -41,7 +42,9 @@ def test_a_missing_extra_is_named(ieee13, monkeypatch):
 @pytest.mark.long
 def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    shutil.copytree(ROOT / "cases", tmp_path / "cases")
+    (folder := tmp_path / path.parent.name).mkdir()
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 

@@ -1,6 +1,10 @@
 """The shortcut and the compiled Pyomo model are two faces of one problem."""
 
+from functools import cache
+
 import numpy as np
+import pandapower
+import pandapower.networks
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -12,7 +16,7 @@ from dsse_opt.diagnostics.linear import Linearization
 from dsse_opt.formulations.shortcut import Shortcut
 from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.least_squares import LeastSquares
-from tests.opendss import network_of, truth_of
+from tests.opendss import COLUMNS, network_of, truth_of
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -38,6 +42,53 @@ def test_both_give_the_same_estimate_and_the_same_judgement(case, quantities, se
     assert own.degrees_of_freedom == want.degrees_of_freedom
     assert own.errors == pytest.approx(want.errors, abs=1e-3)
     assert own.redundancy == pytest.approx(want.redundancy, abs=1e-4)
+
+
+@cache
+def balanced(name):
+    """A radial feeder with phase shifts, or a mesh, and pandapower's power flow of it."""
+    net = getattr(pandapower.networks, name)()
+    pandapower.runpp(net, numba=False)
+    return net, dsse.read_network(net)
+
+
+@settings(max_examples=8)
+@given(
+    st.sampled_from(["create_cigre_network_mv", "case30"]),
+    st.sampled_from(["ivr", "acr", "acp"]),
+    st.integers(0, 1000),
+)
+def test_both_agree_on_a_balanced_network_of_one_conductor(name, formulation, seed):
+    net, network = balanced(name)
+    rows = [(f"bus.{k}", "vm", 1, own, 0.004, "pu") for k, own in net.res_bus.vm_pu.items()]
+    for quantity, column, unit in (("p", "p_from_mw", "mw"), ("q", "q_from_mvar", "mvar")):
+        flows = net.res_line[column].items()
+        rows += [(f"line.{k}", quantity, "total", own, 0.05, unit) for k, own in flows]
+        loads = net.res_load[column.replace("_from", "")].items()
+        rows += [(f"load.{k}", quantity, "total", own, 0.05, unit) for k, own in loads]
+    table = pd.DataFrame(rows, columns=[*COLUMNS, "unit"])
+    table["value"] = np.random.default_rng(seed).normal(table.value, table.sigma)
+    shortcut = dsse.Estimator(network).solve(table)
+    by_ipopt = dsse.Estimator(network, formulation=formulation).build(table).solve()
+    assert (shortcut.summary["solver"], by_ipopt.summary["solver"]) == ("gauss-newton", "ipopt")
+    assert network.grid.assembly.circuit.nodes == len(net.bus)
+    assert shortcut.objective == pytest.approx(by_ipopt.objective, rel=1e-5)
+    for column, within in (("vm_pu", 1e-5), ("va_deg", 1e-3), ("vm_sigma_pu", 1e-6)):
+        np.testing.assert_allclose(
+            shortcut.voltages[column], by_ipopt.voltages[column], atol=within
+        )
+
+
+@pytest.mark.parametrize("formulation", ["acr", "acp"])
+def test_a_long_series_in_power_variables_ends_at_ipopts_optimum(formulation, ieee13):
+    parts = [dsse.simulate(ieee13, seed=k).readings for k in range(16)]
+    estimator = dsse.Estimator(ieee13, formulation=formulation)
+    series = estimator.solve(pd.concat(own.assign(time=k) for k, own in enumerate(parts)))
+    assert series.snapshots.iterations.median() == 1  # as it starts from IVR's optimum
+    for k in (0, 15):
+        want = estimator.build(parts[k]).solve()
+        np.testing.assert_allclose(series.vm_pu.loc[k], want.voltages.vm_pu, atol=1e-6)
+        assert series.snapshots.objective[k] == pytest.approx(want.objective, rel=1e-5)
 
 
 @pytest.mark.parametrize("power_sigma", [0.003, 0.3, 2.0])
