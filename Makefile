@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 # The tests run one process on each core, so threads would only wait for each other.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-long test-lowest lint
+.PHONY: docs demo test test-long test-lowest lint
 
 demo: .venv/ready
 	$(BIN)/dsse-opt demo
@@ -17,6 +17,9 @@ test-long: .venv/ready-dev
 
 test-lowest: $(LOWEST)/ready
 	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n auto
+
+docs: .venv/ready-dev
+	$(BIN)/python docs/build.py
 
 lint: .venv/ready-dev
 	$(BIN)/ruff check .

@@ -7,20 +7,22 @@ import numpy as np
 from common import data_folder, table
 
 import dsse_opt as dsse
-from dsse_opt.batch import inputs
+from dsse_opt.batch import study_inputs
 from dsse_opt.batch.scenario import Scenario
-from dsse_opt.batch.scores import voltage_scores
 from dsse_opt.batch.study import read_study
+from dsse_opt.batch.study_scores import voltage_scores
 
 STUDY = Path(__file__).parent.parent / "cases/vanin-b.toml"
 
 
 def largest_errors(data):
     """For each feeder, with a balanced source: the error in each of eight draws."""
-    study, folders = read_study(STUDY), inputs.Folders(STUDY, data)
+    study, folders = read_study(STUDY), study_inputs.Folders(STUDY, data)
     profiles, meters = study.profiles, study.meters["smart"].groups()
-    load, pv = (inputs.read_profile(name, folders, 0) for name in (profiles.load, profiles.pv))
-    for case in inputs.find_cases(study, folders):
+    load, pv = (
+        study_inputs.read_profile(name, folders, 0) for name in (profiles.load, profiles.pv)
+    )
+    for case in study_inputs.find_cases(study, folders):
         scenario = Scenario(case.name, case.read(study), study, load, pv)
         loaded = scenario.network.with_powers(scenario.powers(profiles.steps[0]))
         estimator = dsse.Estimator(

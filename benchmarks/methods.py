@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 
 import dsse_opt as dsse
-from dsse_opt.batch import inputs
+from dsse_opt.batch import study_inputs
 from dsse_opt.batch.scenario import Scenario
-from dsse_opt.batch.scores import voltage_scores
 from dsse_opt.batch.study import read_study
+from dsse_opt.batch.study_scores import voltage_scores
 from dsse_opt.solvers import least_squares
 from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.elimination import Elimination
@@ -26,9 +26,9 @@ ROOT = Path(__file__).parent.parent
 
 def scenario_of(name, data):
     path = ROOT / f"cases/{name}.toml"
-    study, folders = read_study(path), inputs.Folders(path, data)
-    case = inputs.find_cases(study, folders)[0]
-    load = study.profiles and inputs.read_profile(study.profiles.load, folders, 0)
+    study, folders = read_study(path), study_inputs.Folders(path, data)
+    case = study_inputs.find_cases(study, folders)[0]
+    load = study.profiles and study_inputs.read_profile(study.profiles.load, folders, 0)
     return Scenario(case.name, case.read(study), study, load)
 
 

@@ -10,7 +10,7 @@ from common import FEEDERS, data_folder, process, table
 
 import dsse_opt as dsse
 from dsse_opt.diagnostics.assessment import Assessment, linearized
-from dsse_opt.formulations.shortcut import System
+from dsse_opt.formulations.ivr_matrices import System
 
 OPENDSS = """import sys, opendssdirect as dss
 dss.Text.Command(f'redirect "{sys.argv[1]}"')

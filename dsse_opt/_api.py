@@ -5,7 +5,7 @@ from dsse_opt.batch import run_study
 from dsse_opt.batch.fleet import run_fleet
 from dsse_opt.batch.streaming import stream
 from dsse_opt.calibration.calibration import Calibration, calibrate
-from dsse_opt.calibration.wiring.own_kinds import FaultKind, PossibleFault
+from dsse_opt.calibration.wiring.user_faults import FaultKind, PossibleFault
 from dsse_opt.constraints.flow import CurrentBounds, FlowDirection, PowerBounds, PowerFactor
 from dsse_opt.constraints.voltage import VoltageBounds, VoltageDrop
 from dsse_opt.criteria import LAV, LS, MLE, RWLAV, RWLS, WLAV, WLS, Criterion, Huber, Term

@@ -10,11 +10,6 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
-def pytest_configure(config):
-    """Most sets of meters have some. `test_bad_data.py` tests this warning."""
-    config.addinivalue_line("filterwarnings", r"ignore:\d+ of \d+ readings are critical")
-
-
 @pytest.fixture(scope="module", autouse=True)
 def few_collections():
     """Python would otherwise search all that earlier modules have cached for garbage, again and

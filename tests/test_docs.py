@@ -1,5 +1,6 @@
 """Run the code in the README and the docs, and the write-your-own examples."""
 
+import doctest
 import re
 import runpy
 import shlex
@@ -11,6 +12,8 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt.cli import main
+from dsse_opt.cli.descriptions import COMMANDS
+from dsse_opt.cli.parser import parser
 from tests import spoiled
 from tests.calibration.conftest import street_script
 from tests.opendss import OWN
@@ -108,3 +111,20 @@ def test_the_criterion_example(capsys, quiet):
 def test_the_mixed_integer_example_agrees_with_calibrate(capsys, quiet):
     truth, program, calibrated = re.findall(r"\{.*\}", printed("formulations/phases.py", capsys))
     assert truth == program == calibrated
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in dsse.__all__ if ">>>" in (getattr(dsse, n).__doc__ or "")]
+)
+def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(getattr(dsse, name).__doc__, {}, name, name, 0)
+    assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_example_in_a_commands_help_has_valid_arguments(name, capsys):
+    with pytest.raises(SystemExit):
+        main([name, "--help"])
+    words = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert parser().parse_args(words[1:]).command == name

@@ -9,6 +9,5 @@ def with_warnings(function, *arguments, **options):
     """Return what a function returns, and the messages of the package's warnings meanwhile."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", dsse.DsseWarning)
-        warnings.filterwarnings("ignore", r"\d+ of \d+ readings are critical")
         result = function(*arguments, **options)
     return result, [str(item.message) for item in caught if item.category is dsse.DsseWarning]

@@ -10,8 +10,8 @@ import pandas as pd
 
 from dsse_opt.answers.health import Health
 from dsse_opt.answers.sentences import distinct, findings, operations
+from dsse_opt.answers.snapshot_figures import Piece, customer_rows
 from dsse_opt.answers.tallies import Customers, Loading
-from dsse_opt.answers.watch import Piece, customer_rows
 from dsse_opt.errors import InputError
 from dsse_opt.events.history import OperatingRecord
 from dsse_opt.measurements.observations import MeterChanges
@@ -30,7 +30,7 @@ def checked_limits(lower_pu: float, upper_pu: float) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class PlotSeries:
     """Buckets of time by the rows of a table. A bucket is named by its start."""
 
     times: pd.Index
@@ -47,8 +47,8 @@ class Answers:
     meter_health: pd.DataFrame
     events: pd.DataFrame
     summary: dict[str, Any]
-    voltage_course: Course  # `low`, `high` and `sigma`
-    loading_course: Course  # `peak`
+    voltage_course: PlotSeries  # `low`, `high` and `sigma`
+    loading_course: PlotSeries  # `peak`
     history: OperatingRecord
 
 
@@ -100,10 +100,10 @@ class Gathering:
         summary |= findings(
             homes, loading, health, self._history.events, summary, is_calibrated=changes is not None
         )
-        own, peaks = self._customers.course, {"peak": self._loading.course["peak"]}
-        volts = {"low": -own["sunk"], "high": own["high"], "sigma": own["sigma"]}
-        voltage_course = Course(self._starts(self._customers.buckets), volts)
-        loading_course = Course(self._starts(self._loading.buckets), peaks)
+        extremes, peaks = self._customers.course, {"peak": self._loading.course["peak"]}
+        volts = {"low": -extremes["sunk"], "high": extremes["high"], "sigma": extremes["sigma"]}
+        voltage_course = PlotSeries(self._starts(self._customers.buckets), volts)
+        loading_course = PlotSeries(self._starts(self._loading.buckets), peaks)
         tables = customers, loading, health, self._history.events
         return Answers(network, *tables, summary, voltage_course, loading_course, self._history)
 

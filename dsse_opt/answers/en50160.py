@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsse_opt.answers.watch import Piece, nominal_voltages
-from dsse_opt.measurements.slots import Slots
+from dsse_opt.answers.snapshot_figures import Piece, nominal_voltages
+from dsse_opt.measurements.running_totals import RunningTotals
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import Clock
@@ -56,12 +56,14 @@ class Weeks:
         self._window = ((clock.seconds + start_s) // _WINDOW_S).astype(np.intp)
         self._network, self._open = network, 0
         weeks = int(self._window[-1]) // _WEEK + 1 if self.applies else 1
-        self.slots = Slots(squares=0, count=0, broken=0, seen=(0, weeks), outside=(0, weeks))
+        self.slots = RunningTotals(
+            squares=0, count=0, broken=0, seen=(0, weeks), outside=(0, weeks)
+        )
 
     @cached_property
     def _rule_of(self) -> dict[str, Rule]:
         voltages = nominal_voltages(self._network) if self.applies else {}
-        return {element: rule_for(*own) for element, own in voltages.items()}
+        return {element: rule_for(*volts) for element, volts in voltages.items()}
 
     def _rules(self) -> Floats:
         """The fields of each customer's `Rule`, as four rows."""
@@ -78,8 +80,10 @@ class Weeks:
         windows = np.append(self._open, windows[first])
         sums = np.zeros((2, len(windows), len(self.slots.labels)))
         sums[:, 0] = self.slots["squares"], self.slots["count"]
-        for own, values in zip(sums, (np.nan_to_num(piece.vm_pu**2), is_known * 1.0), strict=True):
-            own[1:, slots] = np.add.reduceat(values, first)
+        for window_sums, values in zip(
+            sums, (np.nan_to_num(piece.vm_pu**2), is_known * 1.0), strict=True
+        ):
+            window_sums[1:, slots] = np.add.reduceat(values, first)
         if windows[1] == windows[0]:  # the window that was open goes on
             sums[:, 1], sums[:, 0] = sums[:, 0] + sums[:, 1], 0
         self._close(windows[:-1], *sums[:, :-1])

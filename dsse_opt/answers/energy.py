@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from dsse_opt.diagnostics.assessment import Assessment
-from dsse_opt.measurements.balance import balance_signs
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.layout import Layout
 from dsse_opt.measurements.observations import Observations
+from dsse_opt.measurements.substation_balance import balance_signs
 from dsse_opt.network.arrays import Floats
 
 
-class Meters:
+class EnergyBalance:
     """The real readings of active power that make up a feeder's balance.
 
     Not accounted for is the supply, less the losses, less what the customers' meters count. The

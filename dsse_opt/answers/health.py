@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.answers import verdicts
-from dsse_opt.answers.watch import Piece
+from dsse_opt.answers.snapshot_figures import Piece
 from dsse_opt.diagnostics.fault_evidence import fault_evidence
 from dsse_opt.diagnostics.faulty_meters import (
     MISFIT,
@@ -21,15 +21,15 @@ from dsse_opt.diagnostics.faulty_meters import (
 from dsse_opt.diagnostics.meter_sample import MeterSample, clock_errors, is_meter, sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_mean_square, critical_value
 from dsse_opt.events.history import OperatingRecord
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.formulations.shared_errors import system_for
-from dsse_opt.formulations.shortcut import System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import MeterErrors
 from dsse_opt.measurements.observations import MeterChanges, Observations, buses_of, observe
 from dsse_opt.measurements.probes import Locator
-from dsse_opt.measurements.runs import Runs
-from dsse_opt.measurements.slots import Slots
+from dsse_opt.measurements.running_totals import RunningTotals
+from dsse_opt.measurements.stuck_readings import StuckReadings
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.solvers.gauss_newton import least_squares
@@ -44,11 +44,11 @@ class Health:
         later = [clock.later(self._chosen, seconds) for seconds in clock_errors(clock)]
         self._kept = np.unique(np.concatenate([self._chosen, *later]))
         rows = np.nan, len(self._kept)
-        self.totals = Slots(
+        self.totals = RunningTotals(
             **dict.fromkeys(("fitted", "sum", "squares"), 0),
             **dict.fromkeys(("value", "sigma", "residual"), rows),
         )
-        self._runs = Runs()
+        self._runs = StuckReadings()
         self._is_usual = np.zeros(len(clock.times), bool)
         self._channels: list[pd.DataFrame] = []
         self.snapshots, self._freedom, self._chi_square = 0, 0, 0.0

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.watch import Piece, customer_rows
+from dsse_opt.answers.snapshot_figures import Piece, customer_rows
 from dsse_opt.errors import InputError
-from dsse_opt.io.array_records import Record, encoded
+from dsse_opt.io.array_records import ArrayRecord, encoded
 from dsse_opt.measurements.block import CHANNEL_COLUMNS, channel_keys
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.measurements.probes import DeadBusError, Locator
@@ -27,7 +27,7 @@ _BY_CHANNEL = ("as_read", "value", "sigma", "used_sigma", "residual")
 def encoded_piece(piece: Piece) -> bytes:
     """The labels are an array of bytes, so that listing a series' records does not read them."""
     parts = {item.name: getattr(piece, item.name) for item in fields(piece)}
-    arrays = {name: own for name, own in parts.items() if isinstance(own, np.ndarray)}
+    arrays = {name: part for name, part in parts.items() if isinstance(part, np.ndarray)}
     names = [name for name in (*CHANNEL_COLUMNS, "id") if name in piece.channels]
     labels = {name: parts[name] for name in ("customers", "branches", "buses")}
     labels["channels"] = {name: piece.channels[name].tolist() for name in names}
@@ -44,7 +44,7 @@ class PieceReader:
         self._network, self._meters = network, meters
         self._last: tuple[bytes, dict[str, Any]] = b"", {}
 
-    def __call__(self, record: Record, *, is_edited: bool) -> Piece:
+    def __call__(self, record: ArrayRecord, *, is_edited: bool) -> Piece:
         arrays, facts = record.arrays(), record.facts
         if (text := arrays.pop("labels").tobytes()) != self._last[0]:
             labels = json.loads(text)

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from dsse_opt.answers.en50160 import Weeks
-from dsse_opt.answers.watch import Piece
+from dsse_opt.answers.snapshot_figures import Piece
 from dsse_opt.events.history import OperatingRecord
-from dsse_opt.measurements.slots import Slots
+from dsse_opt.measurements.running_totals import RunningTotals
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import Clock
@@ -25,12 +25,12 @@ class Customers:
         self._clock, self._limits, self.weeks = clock, limits_pu, Weeks(clock, network)
         count = len(network.grid.assembly.leg_of)
         self.buckets = clock.buckets(_MOST_CELLS // max(count, 1))
-        self._totals = Slots(
+        self._totals = RunningTotals(
             sunk=-np.inf, high=-np.inf, sunk_at=-1, high_at=-1, under=0, over=0, known=0
         )
         rows = np.nan, int(self.buckets[-1]) + 1
-        self.course = Slots(sunk=rows, high=rows, sigma=rows)
-        self._buses = Slots(worst=-np.inf, hours=0)
+        self.course = RunningTotals(sunk=rows, high=rows, sigma=rows)
+        self._buses = RunningTotals(worst=-np.inf, hours=0)
 
     def add(self, piece: Piece, positions: Ints) -> None:
         totals, hours, vm = self._totals, self._clock.hours[positions], piece.vm_pu
@@ -81,8 +81,8 @@ class Loading:
 
     def __init__(self, clock: Clock, count: int) -> None:
         self._clock, self.buckets = clock, clock.buckets(_MOST_CELLS // max(count, 1))
-        self._totals = Slots(peak=-np.inf, sigma=np.nan, at=-1, over=0, known=0)
-        self.course = Slots(peak=(np.nan, int(self.buckets[-1]) + 1))
+        self._totals = RunningTotals(peak=-np.inf, sigma=np.nan, at=-1, over=0, known=0)
+        self.course = RunningTotals(peak=(np.nan, int(self.buckets[-1]) + 1))
 
     def add(self, piece: Piece, positions: Ints) -> None:
         totals, hours, percent = self._totals, self._clock.hours[positions], piece.percent

@@ -10,9 +10,9 @@ import pandas as pd
 
 from dsse_opt.diagnostics.fault_evidence import default_unit, stuck_evidence
 from dsse_opt.measurements.meter_errors import KnownFault, channel_names, serial_numbers
-from dsse_opt.measurements.peers import FEWEST
-from dsse_opt.measurements.runs import Runs
-from dsse_opt.measurements.slots import Slots
+from dsse_opt.measurements.running_totals import RunningTotals
+from dsse_opt.measurements.similar_customers import FEWEST
+from dsse_opt.measurements.stuck_readings import StuckReadings
 from dsse_opt.network.arrays import Bools, Ints
 from dsse_opt.timeseries.clock import Clock
 
@@ -21,8 +21,8 @@ OK = "ok"
 
 @dataclass(frozen=True, eq=False)
 class Facts:
-    totals: Slots
-    runs: Runs
+    totals: RunningTotals
+    runs: StuckReadings
     clock: Clock
     snapshots: int  # that were solved
     found: dict[int, tuple[str, str]]  # a channel's verdict and evidence, from the search
@@ -46,8 +46,8 @@ def table(channels: pd.DataFrame, is_real: Bools, critical: Bools, facts: Facts)
             "missing_percent": np.nan,
             "mean_residual": totals["sum"] / fitted,
             "unit": [
-                own or unit
-                for own, unit in zip(channels.get("unit", blank).fillna(""), usual, strict=True)
+                stated or unit
+                for stated, unit in zip(channels.get("unit", blank).fillna(""), usual, strict=True)
             ],
             "rms_sigmas": np.sqrt(totals["squares"] / fitted),
             "critical": critical,

@@ -20,15 +20,41 @@ def run_study(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Run a TOML study, as `dsse-opt bench` does, and return the rows of `results.csv`.
+    """Run a study, as `dsse-opt bench` does. Rows that `out` already holds are not run again.
 
-    Rows that `out` already holds are not run again. `data` is the folder with `enwl/` and
-    `ieee/`, `only` a pattern for the cases' names, and `scheduler` the address of a Dask
-    cluster to use in place of `jobs` local processes.
+    Parameters
+    ----------
+    study : path
+        The TOML file that lists the feeders, the meters and the estimators.
+    out : path
+        The folder for the results.
+    data : path, optional
+        The folder that holds `enwl/` and `ieee/`.
+    only : str, optional
+        A pattern. Only the feeders whose names match it are run.
+    jobs : int, optional
+        The number of local processes to spread the work over.
+    scheduler : str, optional
+        The address of a running Dask cluster, to use in place of local processes.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        The rows of `results.csv`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> from pathlib import Path
+    >>> _ = Path("study.toml").write_text('feeders.bundled = "ieee13"')
+    >>> dsse.run_study("study.toml", out="study", jobs=1, progress=False).status.tolist()
+    ['solved']
     """
     for module in ("distributed", "pydantic", "matplotlib"):
         optional(module, "bench")
-    from dsse_opt.batch.runner import run
+    from dsse_opt.batch.study_runner import run
     from dsse_opt.cases.public import data_folder
 
     return run(Path(study), Path(out), data_folder(data), only, jobs, scheduler, progress)

@@ -25,7 +25,7 @@ def _digest(content: object) -> str:
 
 
 def _places(network: Network) -> dict[str, str]:
-    return {name: _digest(own)[:8] for name, own in signatures(network).items()}
+    return {name: _digest(signature)[:8] for name, signature in signatures(network).items()}
 
 
 def described(
@@ -88,7 +88,7 @@ def _difference(old: dict[str, Any], new: dict[str, Any]) -> str:
     for name, value in new["options"].items():
         if (before := old["options"].get(name)) != value:
             return f"its {name} is {before}, and this run's is {value}"
-    alike = sum(old["record"].get(name) == own for name, own in new["record"].items())
+    alike = sum(old["record"].get(name) == digest for name, digest in new["record"].items())
     # Once the records take a calibration in, most impedances differ. That calibration checks them.
     is_corrected = new["calibration"] and is_same_feeder(
         len(old["record"].keys() & new["record"].keys()), old["record"], new["record"]

@@ -72,7 +72,7 @@ def read_feeders(source: pd.DataFrame | str | os.PathLike[str]) -> list[Feeder]:
             tables.reject(table, position, "a feeder needs both its name and its network")
         if feeder_key(name) in found:
             tables.reject(table, position, f"the feeder {name!r} is listed twice")
-        path, known = (own and str(home / own.replace("\\", "/")) for own in (network, known))
+        path, known = (path and str(home / path.replace("\\", "/")) for path in (network, known))
         path = network if is_bundled(network) and not Path(path).is_file() else path
         found[feeder_key(name)] = Feeder(str(name), folder_name(name), str(path), str(known))
     if not found:

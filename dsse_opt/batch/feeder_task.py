@@ -23,7 +23,7 @@ from dsse_opt.batch.streaming import Output, StaleCalibrationError, write_series
 from dsse_opt.calibration.calibration import calibrate
 from dsse_opt.calibration.verdicts import CHANGED, SUSPECT
 from dsse_opt.errors import DsseError, DsseWarning, InputError, lack_of_resources
-from dsse_opt.estimation import hand_edits, stored
+from dsse_opt.estimation import calibration_file, hand_edits
 from dsse_opt.estimation.estimator import Estimator
 from dsse_opt.ingest.recording import Recording
 from dsse_opt.ingest.splitting import Common, Share
@@ -36,7 +36,7 @@ Finding = tuple[str, str, str, str]  # its kind, element, verdict and evidence
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class FleetSettings:
     """What is the same for all feeders. The `output`'s folder is the fleet's."""
 
     common: Common
@@ -48,7 +48,7 @@ def failed(feeder: Feeder, cause: str) -> tuple[Row, list[Finding]]:
     return row, [("failure", "", "failed", cause)]
 
 
-def run_feeder(plan: Plan, item: tuple[Feeder, Share]) -> tuple[Row, list[Finding]]:
+def run_feeder(plan: FleetSettings, item: tuple[Feeder, Share]) -> tuple[Row, list[Finding]]:
     """Whatever goes wrong is this feeder's failure, and no other's."""
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
@@ -62,13 +62,15 @@ def run_feeder(plan: Plan, item: tuple[Feeder, Share]) -> tuple[Row, list[Findin
                 item[0], lack_of_resources(error) or f"a fault of dsse-opt: {error!r}"
             )
     gc.collect()  # the next feeder gets this one's memory
-    told = dict.fromkeys(str(own.message) for own in caught if own.category is DsseWarning)
+    told = dict.fromkeys(
+        str(warning.message) for warning in caught if warning.category is DsseWarning
+    )
     found += [("warning", "", "", text) for text in told]
     return row | {"seconds": round(time.perf_counter() - started, 1)}, found
 
 
 class _Task:
-    def __init__(self, plan: Plan, feeder: Feeder, share: Share) -> None:
+    def __init__(self, plan: FleetSettings, feeder: Feeder, share: Share) -> None:
         self._feeder, self._share, self._common = feeder, share, plan.common
         folder = plan.output.folder / feeder.folder
         self._calibration, self._output = (
@@ -83,7 +85,7 @@ class _Task:
 
     def run(self) -> tuple[Row, list[Finding]]:
         estimator = None
-        if (self._calibration / stored.FILE).is_file():
+        if (self._calibration / calibration_file.FILE).is_file():
             with suppress(InputError):  # it is damaged, or the feeder has been rebuilt
                 estimator = Estimator(self._network, calibration=self._calibration)
         is_calibrated = estimator is None
@@ -157,10 +159,10 @@ class _Task:
         }
         found = [*_of_customers(customers, answers["limits_pu"]), *_of_branches(loading)]
         found += [
-            (own.parameter, own.element, own.verdict, own.evidence) for own in records.itertuples()
+            (row.parameter, row.element, row.verdict, row.evidence) for row in records.itertuples()
         ]
         faulty = (health := self._table("meter_health"))[health["verdict"] != OK]
-        found += [("meter", own.element, own.verdict, own.evidence) for own in faulty.itertuples()]
+        found += [("meter", row.element, row.verdict, row.evidence) for row in faulty.itertuples()]
         return row, found
 
 

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from dsse_opt.answers.answers import LIMITS_PU, checked_limits
 from dsse_opt.batch import cluster, sandbox
 from dsse_opt.batch.feeder_list import FLEET_FILES, Feeder, link_to, read_feeders
-from dsse_opt.batch.feeder_task import Finding, Plan, Row, failed, run_feeder
+from dsse_opt.batch.feeder_task import Finding, FleetSettings, Row, failed, run_feeder
 from dsse_opt.batch.streaming import Output, check_output
 from dsse_opt.errors import warn
 from dsse_opt.ingest.sources import Source, Sources, listed
@@ -53,16 +53,52 @@ def run_fleet(
     progress: bool = True,
     **reading_options: Any,
 ) -> pd.DataFrame:
-    """Estimate many feeders from the same files, and return a row for each, the worst first.
+    """Calibrate and estimate many feeders, from exports that they share.
 
-    `feeders` has the columns `feeder` and `network`. The register `meters`, and any table of
-    readings, has a column `feeder`. A feeder is calibrated if it has no calibration or a stale one.
-    The times that its folder lacks are then estimated. One that fails does so alone: its `status`
-    is `failed`, and `cause` says why.
+    A feeder is calibrated if it has no calibration, or a stale one. The times that its folder
+    lacks are then estimated. A feeder that fails does not stop the others.
 
-    The feeders are spread over `jobs` local processes, by default one for each core, or over the
-    Dask cluster of a `scheduler`, whose workers must see the same files. Other keywords are those
-    of `stream`.
+    Parameters
+    ----------
+    feeders : path or DataFrame
+        A table with the columns `feeder` and `network`.
+    readings : path or list of paths
+        The exports. A table of readings among them needs a column `feeder`.
+    out : path
+        The folder, which gets one folder for each feeder.
+    meters : path, optional
+        The register of all the meters, with a column `feeder`.
+    format : {'csv', 'parquet'}
+        The format of the tables.
+    tables : sequence of str
+        Which of `voltages`, `flows`, `injections` and `residuals` to write. The tables of
+        customers, loading, meters and events are always written.
+    limits : (float, float)
+        The lowest and the highest acceptable voltage, in per unit.
+    jobs : int, optional
+        The number of local processes. By default there is one for each core.
+    scheduler : str, optional
+        The address of a Dask cluster, whose workers must see the same files.
+    progress : bool
+        Whether to show a progress bar.
+    **reading_options
+        The keywords of `read_measurements`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each feeder, the worst first. If its `status` is `failed`, `cause` says why.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> import pandas as pd
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> day = pd.concat(dsse.simulate(network, seed=k).readings.assign(time=k) for k in range(12))
+    >>> day.assign(feeder="A").to_csv("day.csv", index=False)
+    >>> feeders = pd.DataFrame({"feeder": ["A"], "network": ["lv-4"]})
+    >>> dsse.run_fleet(feeders, "day.csv", out="fleet", jobs=1, progress=False).status.tolist()
+    ['solved']
     """
     listed_feeders, folder = read_feeders(feeders), Path(out).resolve()
     output = Output(
@@ -74,8 +110,8 @@ def run_fleet(
         appends=True,
     )
     check_output(output)
-    others = [own for own in (feeders, meters) if isinstance(own, str | os.PathLike)]
-    inputs = [own for own in listed(readings, *others) if isinstance(own, Path)]
+    others = [source for source in (feeders, meters) if isinstance(source, str | os.PathLike)]
+    inputs = [source for source in listed(readings, *others) if isinstance(source, Path)]
     refuse_overwriting([folder / name for name in FLEET_FILES], [*inputs, *map(Path, others)])
     with locked(folder), staging(folder, FLEET) as scratch:
         (parts := scratch / "shares").mkdir()
@@ -87,7 +123,7 @@ def run_fleet(
             warn(message)
         # The largest come first, so that no core is left with one of those at the end.
         work = sorted(zip(listed_feeders, shares, strict=True), key=lambda item: -item[1].size)
-        outcomes = _outcomes(Plan(common, output), work, jobs, scheduler)
+        outcomes = _outcomes(FleetSettings(common, output), work, jobs, scheduler)
         bar = tqdm(outcomes, total=len(work), unit="feeder", file=sys.stderr, disable=not progress)
         table, findings = _tables(list(bar))
         write_csv(table, scratch / "feeders.csv")
@@ -98,7 +134,7 @@ def run_fleet(
 
 
 def _outcomes(
-    plan: Plan, work: list[tuple[Feeder, Share]], jobs: int | None, scheduler: str | None
+    plan: FleetSettings, work: list[tuple[Feeder, Share]], jobs: int | None, scheduler: str | None
 ) -> Iterator[tuple[Row, list[Finding]]]:
     """Without Dask, and unless it is asked for, the feeders take turns in this process."""
     if jobs is None and scheduler is None and find_spec("distributed") is None:
@@ -129,7 +165,7 @@ def _tables(outcomes: list[tuple[Row, list[Finding]]]) -> tuple[pd.DataFrame, pd
 
     outcomes = sorted(outcomes, key=urgency)
     table = pd.DataFrame([row for row, _ in outcomes], columns=list(_KINDS)).astype(_KINDS)
-    found = [(row["feeder"], *finding) for row, own in outcomes for finding in own]
+    found = [(row["feeder"], *finding) for row, found in outcomes for finding in found]
     return table, pd.DataFrame(found, columns=["feeder", "kind", "element", "verdict", "evidence"])
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.batch.records import wrong_records
-from dsse_opt.batch.spoiling import IS_GROSS, spoiled
-from dsse_opt.batch.study import Errors, Records, Study
+from dsse_opt.batch.study import ReadingErrors, Records, Study
+from dsse_opt.batch.wrong_readings import IS_GROSS, spoiled
+from dsse_opt.batch.wrong_records import wrong_records
 from dsse_opt.calibration.calibration import Calibration
 from dsse_opt.measurements.simulation import Simulation, read_state, simulate
 from dsse_opt.network.arrays import Floats
@@ -56,8 +56,8 @@ class Scenario:
             """The loads' values now, between two rows if the step is not whole, and their means."""
             row, share = int(step), step % 1
             now = (1 - share) * table[row] + share * table[min(row + 1, len(table) - 1)]
-            own = columns % table.shape[1]
-            return now[own].sum(axis=1), table.mean(axis=0)[own].sum(axis=1)
+            wrapped = columns % table.shape[1]
+            return now[wrapped].sum(axis=1), table.mean(axis=0)[wrapped].sum(axis=1)
 
         kw, mean = at_step(self.load)
         if profiles.mode == "shape":
@@ -84,7 +84,7 @@ class Scenario:
         self, simulated: pd.DataFrame, job: dict[str, Any], snapshot: float | None
     ) -> tuple[pd.DataFrame, pd.Series]:
         """What reaches the job's estimator, and which of those readings have a gross error."""
-        errors = self.study.errors.get(job.get("errors", ""), Errors())
+        errors = self.study.errors.get(job.get("errors", ""), ReadingErrors())
         table = spoiled(simulated, errors, self.seed(job["seed"]), self.seed(job["seed"], snapshot))
         table = self.thinned(table, job["metered"], job["seed"])
         return table.drop(columns=IS_GROSS), table[IS_GROSS]

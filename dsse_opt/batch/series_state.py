@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsse_opt.answers.snapshot_figures import Piece
 from dsse_opt.answers.stored_pieces import PieceReader, encoded_piece
-from dsse_opt.answers.watch import Piece
 from dsse_opt.errors import InputError
 from dsse_opt.events import joining
 from dsse_opt.events.history import OperatingRecord
-from dsse_opt.io.array_records import Record, encoded, records
+from dsse_opt.io.array_records import ArrayRecord, encoded, records
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.meter_errors import channel_names
 from dsse_opt.measurements.states import no_log
@@ -68,10 +68,10 @@ def name_of_work(run: bytes, earlier: SeriesState) -> str:
 
 
 @dataclass(eq=False)
-class Run:
-    head: Record
-    blocks: list[Record] = field(default_factory=list)
-    pieces: list[Record] = field(default_factory=list)
+class StoredRun:
+    head: ArrayRecord
+    blocks: list[ArrayRecord] = field(default_factory=list)
+    pieces: list[ArrayRecord] = field(default_factory=list)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -93,7 +93,7 @@ class SeriesState:
     """The runs in some files of records, in the order in which they were made."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
-        self.runs: list[Run] = []
+        self.runs: list[StoredRun] = []
         for path in paths:
             try:
                 for record in records(path):
@@ -107,13 +107,13 @@ class SeriesState:
                 ) from None
         self.times = self._joined([run.times for run in self.runs])
 
-    def _add(self, record: Record) -> None:
+    def _add(self, record: ArrayRecord) -> None:
         if (kind := record.facts["kind"]) != "run":
             (self.runs[-1].blocks if kind == "block" else self.runs[-1].pieces).append(record)
         elif (version := record.facts["format_version"]) > FORMAT_VERSION:
             raise InputError(f"{record.path} is of format {version}: it needs a later dsse-opt")
         else:
-            self.runs.append(Run(record))
+            self.runs.append(StoredRun(record))
 
     def _joined(self, times: list[pd.Index]) -> pd.Index:
         times = list(map(self.in_zone, times))
@@ -141,7 +141,7 @@ class SeriesState:
 
     def snapshots(self) -> pd.DataFrame:
         tables = [run.snapshots() for run in self.runs]
-        tables = [own.assign(time=self.in_zone(pd.Index(own["time"]))) for own in tables]
+        tables = [table.assign(time=self.in_zone(pd.Index(table["time"]))) for table in tables]
         return pd.concat(tables).sort_values("time", kind="stable", ignore_index=True)
 
     def pieces(self, read: PieceReader) -> Iterator[Piece]:
@@ -159,7 +159,7 @@ class SeriesState:
                 group = []
             end = final if end is None else max(end, final)
             piece = read(record, is_edited=run.settings["network"] != last.settings["network"])
-            models = (own.head.facts["record"]["usual_model"] for own in (run, last))
+            models = (compared.head.facts["record"]["usual_model"] for compared in (run, last))
             is_usual = piece.is_usual and next(models) == next(models)
             group.append(piece.with_times(self.in_zone(piece.times), is_usual=is_usual))
         yield from in_order(group)

@@ -40,7 +40,7 @@ from dsse_opt.io.replay import Replay
 from dsse_opt.io.staging import APPENDED, locked, replacing, staging, write_text
 from dsse_opt.io.table_parts import join_parts
 from dsse_opt.measurements.block import Block, Channels
-from dsse_opt.measurements.placing import Placer
+from dsse_opt.measurements.phases_and_signs import Placer
 from dsse_opt.report.series import page
 from dsse_opt.results.estimates import TABLES
 from dsse_opt.results.series import stale_warning, summarize, write_answers
@@ -80,12 +80,49 @@ def stream(
     progress: bool = True,
     **reading_options: Any,
 ) -> dict[str, Any]:
-    """Estimate every time in `readings`, write the tables to `out`, and return the summary.
+    """Estimate a series of any length straight to files, in constant memory.
 
-    `format` is `csv` or `parquet`. The answers are always written, for these `limits` of the
-    voltage, and with `report` a page of them. With `append`, only the times that `out` lacks are
-    added to it, and a run that was killed is resumed. With `jobs` or a `scheduler`, blocks of
-    snapshots are spread over Dask. Other keywords are those of `read_measurements`.
+    Parameters
+    ----------
+    estimator : Estimator
+        Or one of the other methods.
+    readings : path, DataFrame or list of them
+        Readings with times.
+    out : path
+        The folder for the results.
+    format : {'csv', 'parquet'}
+        The format of the tables.
+    tables : sequence of str
+        Which of `voltages`, `flows`, `injections` and `residuals` to write. The tables of
+        customers, loading, meters and events are always written.
+    limits : (float, float)
+        The lowest and the highest acceptable voltage, in per unit.
+    report : bool
+        Whether to write `report.html` too.
+    append : bool
+        Whether to add only the times that `out` lacks. This also resumes a run that was killed.
+    jobs : int, optional
+        The number of local processes to spread the work over.
+    scheduler : str, optional
+        The address of a running Dask cluster, to use in place of local processes.
+    progress : bool
+        Whether to show a progress bar.
+    **reading_options
+        The keywords of `read_measurements`.
+
+    Returns
+    -------
+    dict
+        The contents of `summary.json`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> import pandas as pd
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> day = pd.concat(dsse.simulate(network, seed=k).readings.assign(time=k) for k in range(12))
+    >>> dsse.stream(dsse.Estimator(network), day, out="day", progress=False)["snapshots"]
+    12
     """
     output = Output(
         folder=Path(out),
@@ -269,9 +306,9 @@ class _Run:
         are_later = not self.earlier.runs or self.times[0] > self.earlier.times.max()
         for name in (f"{table}.{self._output.format}" for table in (*self._tables, "snapshots")):
             earlier = self._output.folder / name if self.earlier.runs else None
-            own = sorted(parts.glob(f"*.{name}"))
-            if own or earlier:
-                join_parts(own, scratch / name, earlier, are_later=are_later)
+            table_parts = sorted(parts.glob(f"*.{name}"))
+            if table_parts or earlier:
+                join_parts(table_parts, scratch / name, earlier, are_later=are_later)
 
 
 def _exhaust(items: Iterable[object]) -> None:
@@ -282,5 +319,5 @@ def _exhaust(items: Iterable[object]) -> None:
 def _warnings(state: SeriesState) -> list[str]:
     """Those of the last block that has any, which knows all the meters, and any block's signs."""
     told = [block.facts["warnings"] for block in state.runs[-1].blocks]
-    last: list[str] = next((own for own in reversed(told) if own), [])
-    return last + [s for s in SIGNS if s not in last and any(s in own for own in told)]
+    last: list[str] = next((messages for messages in reversed(told) if messages), [])
+    return last + [s for s in SIGNS if s not in last and any(s in messages for messages in told)]

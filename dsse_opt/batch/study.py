@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from dsse_opt.batch.blocks import is_own
+from dsse_opt.batch.user_blocks import is_own
 from dsse_opt.criteria import CRITERIA
 from dsse_opt.errors import InputError, unknown_choice
 from dsse_opt.formulations import FORMULATIONS
@@ -95,7 +95,7 @@ class Records(_Table):
     snapshots: Annotated[int, Field(ge=2, le=10_000)] = 48  # that a calibration is given
 
 
-class Errors(_Table):
+class ReadingErrors(_Table):
     """What is wrong with the readings, beyond their noise."""
 
     gross: Share = 0  # the share of the readings with a gross error
@@ -118,7 +118,7 @@ _ONLY_OURS = {"mappings", "constraints", "unknowns", "reference", "pseudo", "pse
 _ONLY_OURS |= {"voltage_bounds", "solver_options", "options", "calibrate", "bad_data"}
 
 
-class Grid(_Table):
+class Variants(_Table):
     """Every combination of the lists."""
 
     label: str = ""
@@ -181,10 +181,10 @@ class Study(_Table):
         "default": MeterSet.model_validate({"substation": {}, "smart": {}})
     }
     records: dict[str, Records] = {}
-    errors: dict[str, Errors] = {}
+    errors: dict[str, ReadingErrors] = {}
     load_spread: Annotated[float, Field(ge=0, le=1)] = 0
     seeds: Numbers[Count] = [0]
-    grid: Axis[Grid] = [Grid()]
+    grid: Axis[Variants] = [Variants()]
     time_limit_s: Positive = 600
 
     @model_validator(mode="after")
@@ -208,10 +208,10 @@ class Study(_Table):
             axes = grid.meters or list(self.meters), metered
             others = (getattr(grid, axis) for axis in (*_AXES[2:], *_OPTIONAL_AXES))
             for values in product(*axes, *others):
-                own = dict(zip((*_AXES, *_OPTIONAL_AXES), values, strict=True))
-                if is_own(own["method"]):  # it runs once, whatever ours are varied over
-                    own |= {"formulation": "", "criterion": "", "solver": ""}
-                yield {k: v for k, v in own.items() if v or k in _AXES} | options
+                variant = dict(zip((*_AXES, *_OPTIONAL_AXES), values, strict=True))
+                if is_own(variant["method"]):  # it runs once, whatever ours are varied over
+                    variant |= {"formulation": "", "criterion": "", "solver": ""}
+                yield {k: v for k, v in variant.items() if v or k in _AXES} | options
 
 
 def read_study(path: Path) -> Study:

@@ -22,15 +22,15 @@ from dsse_opt.calibration.learned_habits import habits_of
 from dsse_opt.calibration.priors import KINDS
 from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.script import script
-from dsse_opt.calibration.self_check import Fit, SelfCheck, fit_of, held_out
+from dsse_opt.calibration.self_check import FitQuality, SelfCheck, fit_of, held_out
 from dsse_opt.calibration.steady import Steady
 from dsse_opt.calibration.table import as_recorded, corrections_table, with_known
 from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
-from dsse_opt.calibration.wiring.own_kinds import FaultKind, OwnKind
+from dsse_opt.calibration.wiring.user_faults import FaultKind, OwnKind
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import InputError, unknown_choice, warn
-from dsse_opt.estimation import stored
+from dsse_opt.estimation import calibration_file
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.ingest.recording import Recording
@@ -38,11 +38,11 @@ from dsse_opt.io.folder import CALIBRATION
 from dsse_opt.io.networks import read_batches
 from dsse_opt.io.output import write_csv, write_json
 from dsse_opt.io.staging import staged, write_text
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import Block, Channels
 from dsse_opt.measurements.meter_errors import MOVING_TAP
-from dsse_opt.measurements.placing import Placer
+from dsse_opt.measurements.phases_and_signs import Placer
 from dsse_opt.measurements.pseudo import StandIns
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.measurements.states import no_log
 from dsse_opt.network.arrays import Ints
 from dsse_opt.network.network import Network
@@ -74,8 +74,8 @@ class Calibration:
         with staged(folder, CALIBRATION) as scratch:
             write_csv(self.corrections, scratch / "corrections.csv")
             write_json(self.summary, scratch / "summary.json")
-            content = json.dumps(stored.as_json(self.correction, self.corrections))
-            (scratch / stored.FILE).write_text(content, "utf-8")
+            content = json.dumps(calibration_file.as_json(self.correction, self.corrections))
+            (scratch / calibration_file.FILE).write_text(content, "utf-8")
             if self.correction.record.grid.is_opendss:
                 (scratch / "edits.dss").write_text(script(self.correction), "utf-8")
             if report:
@@ -115,15 +115,50 @@ def calibrate(
 ) -> Calibration:
     """Find what is wrong in a network's records, from the readings of a day or more.
 
-    readings     a table or a file, several of them, or a power-grid-model batch
-    only         some of `phases`, `impedances`, `taps`, `switches`, `meters` and `wiring`
-    pseudo       for the customers with no meter, if not what the metered ones suggest
-    reference    as for an `Estimator`
-    fault_kinds  further kinds of fault to look for, each a `FaultKind`
-    known        rows of `element`, `parameter` and `value` that were checked in the field
+    Parameters
+    ----------
+    network : Network
+        The feeder, as it is on record.
+    readings : DataFrame, path or list of them
+        Readings with times, or a power-grid-model batch.
+    only : str or iterable of str, optional
+        Which of `phases`, `impedances`, `taps`, `switches`, `meters` and `wiring` to judge. By
+        default all are.
+    pseudo : Pseudo, optional
+        What the customers with no meter draw. By default they follow the metered ones.
+    reference : str, optional
+        What is known of the source's voltage, as for an `Estimator`.
+    progress : bool
+        Whether to show a progress bar.
+    fault_kinds : iterable of FaultKind
+        Further kinds of fault to look for.
+    known : DataFrame or path, optional
+        Rows of `element`, `parameter` and `value` that were checked in the field. They are held
+        fixed.
+    **reading_options
+        The keywords of `read_measurements`.
 
-    Other keywords are those of `read_measurements`. Raises `InputError` for bad input, and
-    `SolveError` if no snapshot can be solved at all.
+    Returns
+    -------
+    Calibration
+        A verdict on each record, and the corrected network.
+
+    Raises
+    ------
+    InputError
+        If the readings cannot be used.
+    SolveError
+        If no snapshot can be solved at all.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> import pandas as pd
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> day = pd.concat(dsse.simulate(network, seed=k).readings.assign(time=k) for k in range(12))
+    >>> calibration = dsse.calibrate(network, day, only="phases", progress=False)
+    >>> int(calibration.corrections.changed.sum())
+    0
     """
     started, kinds = time.perf_counter(), [only] if isinstance(only, str) else list(only or KINDS)
     for kind in set(kinds) - set(KINDS):
@@ -136,7 +171,7 @@ def calibrate(
     warned: list[str] = []
     logs: list[pd.DataFrame] = []
     blocks = _blocks(network, readings, reading_options, account, warned, logs)
-    with Archive(blocks, StandIns(settings.pseudo)) as archive:
+    with SnapshotStore(blocks, StandIns(settings.pseudo)) as archive:
         survey = partial(
             Steady, network, archive=archive, log=logs[0], reference=settings.reference, kinds=kinds
         )
@@ -184,7 +219,7 @@ def _calibrated(
         unexplained = unexplained_misfit(last, procedure.faults, procedure.group_scales)
         return unexplained, corrections_table(procedure, last, unexplained, kinds)
 
-    def corrected_fit() -> Fit:
+    def corrected_fit() -> FitQuality:
         correction, spare = procedure.correction, procedure.spare
         return fit_of(correction, procedure.archive, judged, reference, spare=spare)
 
@@ -206,7 +241,7 @@ def _calibrated(
     table, count = with_known(steady.with_moves(table), known), len(procedure.archive.times)
     levels, left_out = last.learned.levels, procedure.faults.left_out
     summary: dict[str, Any] = {
-        "format_version": stored.FORMAT_VERSION,
+        "format_version": calibration_file.FORMAT_VERSION,
         "version": __version__,
         "network": record.name,
         "snapshots": len(steady.history.times),

@@ -65,7 +65,9 @@ class Known:
         tables.reject(self.table, int(is_its.to_numpy().argmax()), cause)
 
     def switches(self) -> dict[str, bool]:
-        return {name: bool(own) for (name, kind), own in self.values.items() if kind == "closed"}
+        return {
+            name: bool(state) for (name, kind), state in self.values.items() if kind == "closed"
+        }
 
     def applied(self, start: Correction) -> Correction:
         """With these values, each of which is its own only option."""
@@ -107,7 +109,11 @@ class Known:
             parameters=tuple(parameters),
             logs=logs,
             phases=phases,
-            switches={name: own for name, own in self.switches().items() if own != switches[name]},
+            switches={
+                name: is_closed
+                for name, is_closed in self.switches().items()
+                if is_closed != switches[name]
+            },
             lasting=tuple(lasting),
             lasting_sizes=sizes,
         )

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from dsse_opt.measurements import peers
-from dsse_opt.measurements.archive import Archive
+from dsse_opt.measurements import similar_customers
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.habits import Habits, learned_habits
 from dsse_opt.measurements.pseudo import nominal_readings
 from dsse_opt.measurements.quantities import POWERS
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.measurements.table import REQUIRED
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
@@ -21,7 +21,7 @@ from dsse_opt.timeseries.clock import Clock
 _SAMPLE = 1000  # snapshots, from which it is learned how powers move together; bounds the work
 
 
-def habits_of(record: Network, archive: Archive) -> Habits | None:
+def habits_of(record: Network, archive: SnapshotStore) -> Habits | None:
     """The powers at the substation and in the branches have habits too, which tell of the day."""
     if not isinstance(archive.times, pd.DatetimeIndex):
         return None
@@ -37,7 +37,7 @@ def habits_of(record: Network, archive: Archive) -> Habits | None:
         for some in stacks:
             value, sigma = archive.numbers(some)[:, :, is_real]
             block = Block(channels, archive.times[some], value, sigma, np.zeros(value.shape, bool))
-            yield archive.times[some], peers.read_powers(table, block)
+            yield archive.times[some], similar_customers.read_powers(table, block)
 
     return learned_habits(
         list(table.itertuples(index=False, name=None)),

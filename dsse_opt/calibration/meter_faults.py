@@ -19,9 +19,9 @@ from dsse_opt.diagnostics.fault_evidence import default_unit, fault_evidence, st
 from dsse_opt.diagnostics.faulty_meters import MISFIT, Fault, find_faulty_meters
 from dsse_opt.diagnostics.meter_sample import MeterSample, sampled_snapshots
 from dsse_opt.estimation.fitting import Fitting
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, channel_names
 from dsse_opt.measurements.quantities import POWERS, VOLTAGES
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Ints
 from dsse_opt.timeseries.clock import Clock, zone_name
 from dsse_opt.unknowns.correction import Correction
@@ -66,7 +66,9 @@ class MeterFaults:
         )
 
 
-def search_meters(fitting: Fitting, as_read: Archive, dismissed: Set[ChannelName]) -> MeterFaults:
+def search_meters(
+    fitting: Fitting, as_read: SnapshotStore, dismissed: Set[ChannelName]
+) -> MeterFaults:
     """On the corrected network, with the readings as they came. So every fault is found anew.
 
     The gains of the channels in `dismissed` have not held up beside the other values.

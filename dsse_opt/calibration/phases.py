@@ -86,8 +86,8 @@ class Choice:
         """What it costs to take each option in place of the one that is held."""
         square, row, old = self._square, self._row, held[self._owner]
         slope = 2 * square[self._taken_rows(held)].sum(axis=0)[row] + self._linear
-        own = square.diagonal()[row]
-        return slope - slope[old] + own + own[old] - 2 * square[row[old], row]
+        diagonal_entry = square.diagonal()[row]
+        return slope - slope[old] + diagonal_entry + diagonal_entry[old] - 2 * square[row[old], row]
 
     def _paired_changes(self, held: Ints, one: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Some of the options that are not held, all of those, and what each two cost together."""

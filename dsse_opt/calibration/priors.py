@@ -11,7 +11,6 @@ import pandas as pd
 
 from dsse_opt.diagnostics.error_levels import starting_levels
 from dsse_opt.diagnostics.meter_sample import is_meter, sampled_snapshots
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.meter_errors import (
     COMMON_DEMAND,
     ENERGY_TIMING,
@@ -24,6 +23,7 @@ from dsse_opt.measurements.meter_errors import (
 from dsse_opt.measurements.observations import Observations, observe
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.quantities import parse_phase
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.connections import Connection, connections
 from dsse_opt.network.elements import Injection
@@ -57,7 +57,9 @@ _EXPORT_SIGMA_KW = 3.68
 _DIGITS = 10**6  # readings are taken to be rounded if they have at most six decimals
 
 
-def starting_correction(network: Network, archive: Archive, kinds: Collection[str]) -> Correction:
+def starting_correction(
+    network: Network, archive: SnapshotStore, kinds: Collection[str]
+) -> Correction:
     """The meters' errors are always a part of the model, whichever kinds of record are judged."""
     blocks = [block for kind in KINDS if kind in kinds for block in _BLOCKS.get(kind, ())]
     parameters = parameters_of(blocks, network, archive.channels)
@@ -115,7 +117,9 @@ def _resolutions(
             yield seen.errors.names[k], float(step / seen.unit[k] * seen.errors.base[k])
 
 
-def _exporters(seen: Observations, archive: Archive, network: Network) -> tuple[ChannelName, ...]:
+def _exporters(
+    seen: Observations, archive: SnapshotStore, network: Network
+) -> tuple[ChannelName, ...]:
     """The loads' powers that touch zero and never go below it."""
     assert seen.errors is not None
     lowest, highest = np.full((2, len(seen)), np.nan)

@@ -35,13 +35,13 @@ from dsse_opt.estimation.fitting import Fitting, Solved, snapshots_to_fit
 from dsse_opt.estimation.normal_equations import NormalEquations
 from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.meter_errors import (
     ENERGY_TIMING,
     UNCOUNTED_EXPORT,
     ChannelName,
     MeterErrors,
 )
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.connections import Connection
 from dsse_opt.network.network import Network
@@ -98,7 +98,7 @@ class Procedure:
     def __init__(
         self,
         network: Network,
-        archive: Archive,
+        archive: SnapshotStore,
         chosen: Ints,
         kinds: Collection[str],
         reference: str,
@@ -269,7 +269,9 @@ class Procedure:
             size * (error.channels[0] in self.faults.gains)
             for error, size in zip(correction.lasting, correction.lasting_sizes, strict=True)
         ]
-        levels = {name: self._first_levels.get(name, own) for name, own in errors.levels.items()}
+        levels = {
+            name: self._first_levels.get(name, level) for name, level in errors.levels.items()
+        }
         correction = correction.with_values(np.array(values))
         self.correction = replace(correction, errors=replace(errors, levels=levels))
         return True

@@ -71,7 +71,7 @@ def _shunt_reactors(name: str, end: Terminal, siemens: Complexes) -> Iterator[st
         others = [(GROUND, siemens[k].sum()), *zip(end.nodes[:k], -siemens[k], strict=False)]
         for j, (other, admittance) in enumerate(others):
             if node != other and abs(admittance) > _ROUNDING * abs(siemens).max():
-                first, second = (_place(Terminal(end.bus, (own,))) for own in (node, other))
+                first, second = (_place(Terminal(end.bus, (number,))) for number in (node, other))
                 ohm = 1 / admittance
                 yield (
                     f"new {name}_{k}_{j} phases=1 bus1={first} bus2={second} "

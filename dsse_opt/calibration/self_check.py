@@ -14,12 +14,12 @@ import numpy as np
 from scipy import special
 
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL
-from dsse_opt.diagnostics.linear import CRITICAL
+from dsse_opt.diagnostics.linearization import CRITICAL
 from dsse_opt.errors import MeasurementError
 from dsse_opt.estimation.fitting import Fitting, Solved
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.meter_errors import channel_names
 from dsse_opt.measurements.quantities import LIVE_PU
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.solvers.threads import one_thread
 from dsse_opt.unknowns.correction import Correction
@@ -36,7 +36,7 @@ def held_out(count: int) -> tuple[Ints, Ints]:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FitQuality:
     """In `summary`, `misfit` is the median chi-square per degree of freedom, and `passed` the share
     of snapshots that pass the fit test.
 
@@ -57,12 +57,12 @@ class SelfCheck:
     They are in volts at the usual meter's voltage, so that several voltage levels count alike.
     """
 
-    fits: dict[str, Fit]
+    fits: dict[str, FitQuality]
     errors_v: dict[str, Floats]
     meters: int
 
     @classmethod
-    def of(cls, before: Fit, after: Fit, archive: Archive) -> SelfCheck:
+    def of(cls, before: FitQuality, after: FitQuality, archive: SnapshotStore) -> SelfCheck:
         # A reading that the record cannot predict at all, as it has no supply there, is all error.
         is_dead = np.isnan(before.volts).all(axis=0)
         errors = np.where(is_dead, 1, before.withheld), after.withheld
@@ -85,12 +85,12 @@ class SelfCheck:
 @one_thread
 def fit_of(
     correction: Correction,
-    archive: Archive,
+    archive: SnapshotStore,
     judged: Ints,
     reference: str,
     gross: Bools | None = None,
     spare: float = 1.0,
-) -> Fit:
+) -> FitQuality:
     """With `gross`, those readings are left out and no others: a wrong record would otherwise be
     rid of its worst errors.
 
@@ -99,7 +99,7 @@ def fit_of(
     """
     withheld, volts = np.full((2, len(judged), len(archive.channels)), np.nan)
     left_out, none = np.zeros(volts.shape, bool), {"misfit": np.inf, "passed": 0.0}
-    failed = Fit(none | {"voltage_rms_percent": np.inf}, withheld, volts, left_out)
+    failed = FitQuality(none | {"voltage_rms_percent": np.inf}, withheld, volts, left_out)
     try:
         fitting = Fitting(correction, archive, reference)
     except MeasurementError:  # on record, no meter has a supply
@@ -122,7 +122,7 @@ def fit_of(
     withheld[cells] = -_withheld_errors(fitting, solved) * share
     volts[cells] = now.value * [probe.base for probe in seen.probes]
     left_out[cells] = now.weight == 0
-    return Fit(summary, withheld, volts, left_out)
+    return FitQuality(summary, withheld, volts, left_out)
 
 
 def _withheld_errors(fitting: Fitting, solved: Solved) -> Floats:

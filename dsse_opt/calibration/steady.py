@@ -21,9 +21,9 @@ from dsse_opt.calibration.verdicts import RIGHT, UNKNOWN
 from dsse_opt.events.evidence import Topology, Weighing
 from dsse_opt.events.positions import Track
 from dsse_opt.events.survey import Knowledge, Survey
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.meter_errors import MOVING_TAP
 from dsse_opt.measurements.probes import Locator
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.measurements.states import CLOSED, TAP
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.controls import control_of, position_of, value_at
@@ -65,7 +65,7 @@ class Steady:
         self,
         record: Network,
         known: Correction | None,
-        archive: Archive,
+        archive: SnapshotStore,
         log: pd.DataFrame,
         reference: str,
         kinds: Collection[str],
@@ -89,7 +89,7 @@ class Steady:
         self.history = history = survey.history
         self._tracks = {t.branch.name: t for t in survey.tracks if t.log or t.path}
         self._topology = self._chosen_topology(survey.logged_switches)
-        is_kept = np.array([own == self._topology for own in history.topologies])
+        is_kept = np.array([topology == self._topology for topology in history.topologies])
         is_kept[[*history.blackouts, *history.switching_pu]] = False
         self._kept = np.flatnonzero(is_kept if is_kept.any() else ~is_kept)
         self._targets = {
@@ -108,8 +108,10 @@ class Steady:
     def _chosen_topology(self, logged: Collection[str]) -> Topology:
         """That on record, unless another holds for twice as long."""
         network, counts = self.history.network, Counter(self.history.topologies)
-        names = {name for own in counts for name, _ in own}
-        moving = {name for name in names if len({name in dict(own) for own in counts}) > 1}
+        names = {name for topology in counts for name, _ in topology}
+        moving = {
+            name for name in names if len({name in dict(topology) for topology in counts}) > 1
+        }
         self._switches = sorted(moving.union(logged))
 
         def differences(topology: Topology) -> dict[str, bool]:
@@ -117,10 +119,14 @@ class Steady:
                 n: dict(topology).get(n, control_of(network, n).is_closed) for n in self._switches
             }
             return {
-                n: own for n, own in states.items() if own != control_of(self._record, n).is_closed
+                n: is_closed
+                for n, is_closed in states.items()
+                if is_closed != control_of(self._record, n).is_closed
             }
 
-        chosen = max(counts, key=lambda own: counts[own] * (1 if differences(own) else 2))
+        chosen = max(
+            counts, key=lambda topology: counts[topology] * (1 if differences(topology) else 2)
+        )
         self.held = differences(chosen)
         return chosen
 
@@ -150,7 +156,7 @@ class Steady:
         is_same = all((gap != np.median(gap)).mean() <= _AGREEING_SHARE for gap in gaps)
         return is_same and np.array_equal(self._kept, other._kept)
 
-    def readings(self, stack: ExitStack) -> Archive:
+    def readings(self, stack: ExitStack) -> SnapshotStore:
         """The `stack` closes what is opened for them."""
         archive, names = self._archive, self.history.positions.names
         if not self._tracks:

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from dsse_opt.calibration.trials import Trials
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.quantities import LIVE_PU
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Ints
 from dsse_opt.network.network import Network
 from dsse_opt.network.switching import SupplyGraph
@@ -26,7 +26,7 @@ class Switches:
     """A change is one switch toggled, or an open one closed and another opened in its loop."""
 
     def __init__(
-        self, record: Network, archive: Archive, sample: Ints, held: Collection[str]
+        self, record: Network, archive: SnapshotStore, sample: Ints, held: Collection[str]
     ) -> None:
         """The `held` switches are known, and keep their states."""
         self._held = set(held)
@@ -57,7 +57,11 @@ class Switches:
                 yield other
 
     def _trial(self, correction: Correction, states: dict[str, bool]) -> Correction:
-        changed = {name: own for name, own in states.items() if own != self.recorded[name]}
+        changed = {
+            name: is_closed
+            for name, is_closed in states.items()
+            if is_closed != self.recorded[name]
+        }
         return replace(correction, switches=changed)
 
     def chosen(
@@ -76,7 +80,8 @@ class Switches:
             conflicts = np.array([self._conflicts(other) for other in others])
             misfit = np.where(conflicts > conflicts.min(), np.inf, np.minimum(misfit, 1e100))
             wrong = [
-                sum(other[name] != own for name, own in self.recorded.items()) for other in others
+                sum(other[name] != is_closed for name, is_closed in self.recorded.items())
+                for other in others
             ]
             costs = misfit / max((misfit / freedom).min(), 1) + 2 * np.log(
                 PRIOR / (1 - PRIOR)
@@ -86,10 +91,14 @@ class Switches:
                 break
             states = others[costs.argmin()]
         chances, live = {}, self._live(states)
-        for name, own in states.items():
-            agreeing = weights @ [other[name] == own for other in others] / weights.sum()
+        for name, is_closed in states.items():
+            agreeing = weights @ [other[name] == is_closed for other in others] / weights.sum()
             # Opening it would cut off only buses with no voltage meter: that is not tried.
             cut = live > self._live(states | {name: False})
             is_blind = cut.any() and not self._has_supply[cut].any()
             chances[name] = float(min(agreeing, PRIOR if is_blind else 1))
-        return {name: own for name, own in states.items() if own != self.recorded[name]}, chances
+        return {
+            name: is_closed
+            for name, is_closed in states.items()
+            if is_closed != self.recorded[name]
+        }, chances

@@ -9,14 +9,14 @@ import numpy as np
 from dsse_opt.errors import DsseError
 from dsse_opt.estimation.fitting import Fitting
 from dsse_opt.estimation.posterior import Posterior
-from dsse_opt.measurements.archive import Archive
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.unknowns.correction import Correction
 
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    archive: Archive
+    archive: SnapshotStore
     sample: Ints
     reference: str
     priors: Floats  # the sigmas of the continuous values

@@ -147,7 +147,7 @@ class Judge:
     ) -> Iterator[tuple[Connection, Judgement]]:
         """`is_the_one` is the chance that a moved customer with no meter is the right one."""
         last, correction = self._last, self._last.fitting.correction
-        option = {own: k for k, own in enumerate(correction.options)}
+        option = {option: k for k, option in enumerate(correction.options)}
         moved = [item for item in correction.moves if (item, item.phase) in option]
         changes = self._moved_back([option[item, item.phase] for item in moved])
         trials = dict(zip(moved, self.trials(changes), strict=True))

@@ -99,7 +99,7 @@ def _read(street: Network, homes: list[str], kva: Complexes) -> tuple[Floats, pd
     probes = [locator.probe(name, "vm", locator.phases(name)[0]) for name in homes]
     probes += [locator.probe(*place, 2) for place in head]
     panels = {item.name: 0j for item in street.grid.injections if item.produces}
-    loaded = (street.with_powers(panels | dict(zip(homes, own, strict=True))) for own in kva)
+    loaded = (street.with_powers(panels | dict(zip(homes, powers, strict=True))) for powers in kva)
     states = np.array([power_flow(network).vector for network in loaded])
     values = MeasurementFunction(probes, states.shape[1])(states) * [probe.base for probe in probes]
     names = pd.MultiIndex.from_tuples(head, names=["element", "quantity", "phase"])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from dsse_opt.batch import run_study
-from dsse_opt.batch.summary import summarize
+from dsse_opt.batch.study_summary import summarize
 from dsse_opt.errors import SolveError
 
 

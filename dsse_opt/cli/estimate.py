@@ -14,7 +14,7 @@ from dsse_opt.ingest.recording import Recording
 from dsse_opt.io.folder import ESTIMATE, is_page, result_files
 from dsse_opt.io.networks import is_json
 from dsse_opt.io.staging import staged
-from dsse_opt.report.page import sentences
+from dsse_opt.report.estimate import sentences
 from dsse_opt.results.estimates import TABLES
 from dsse_opt.results.result import Result, write
 from dsse_opt.results.series import Series, describe, write_all

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from dsse_opt import methods
-from dsse_opt.batch.blocks import Blocks, made
 from dsse_opt.batch.named_networks import network_named
+from dsse_opt.batch.user_blocks import Blocks, made
 from dsse_opt.constraints.voltage import VoltageBounds
 from dsse_opt.estimation.method import Method
 from dsse_opt.estimation.pseudo import Pseudo
@@ -32,10 +32,10 @@ def estimator_of(arguments: argparse.Namespace) -> Method:
     bounds = arguments.voltage_bounds
     fills = arguments.meters and arguments.method == "static" and not arguments.no_pseudo
     names = {"formulation": arguments.formulation, "criterion": arguments.criterion}
-    own = Blocks(None, [names])
+    user_blocks = Blocks(None, [names])
     if getattr(arguments, "jobs", None) or getattr(arguments, "scheduler", None):
-        own.send_by_value()
-    blocks = made(names, own.found)
+        user_blocks.send_by_value()
+    blocks = made(names, user_blocks.found)
     return methods.make(
         arguments.method,
         network_of(arguments),

@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
         with replacing(out) as path:
             write_csv(table, path)
         print(f"The map of the columns is in {out}. Correct its means, and pass it with --columns.")
-    return BAD_INPUT if any(own.refusal for own in found) else 0
+    return BAD_INPUT if any(inspection.refusal for inspection in found) else 0
 
 
 def _new_name() -> Path:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import argparse
+import textwrap
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dsse_opt._version import __version__
+from dsse_opt.cli.descriptions import COMMANDS
 
 _NETWORK = (
-    "an OpenDSS master file, the JSON of pandapower or power-grid-model, "
+    "an OpenDSS master file, the JSON of pandapower or power-grid-model, a CIM or MATPOWER model, "
     "or a bundled case: ieee13, baran-wu-33, lv-CUSTOMERS"
 )
+_HELP_WIDTH = 79
 
 
 def parser() -> argparse.ArgumentParser:
@@ -25,23 +29,16 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"dsse-opt {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-
-    command("demo", "estimate the IEEE 13-node feeder from simulated meters; see also story")
-    _story(command("story", "go from a street's exports and wrong records to a week's report"))
-    _simulate(command("simulate", "run a power flow and write what meters would read"))
-    _estimate(command("estimate", "estimate every voltage, flow and injection from readings"))
-    _calibrate(
-        command(
-            "calibrate", "find what is wrong in the records: phases, cables, taps, meters, wiring"
+    for name, (summary, description, example) in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=textwrap.fill(description, _HELP_WIDTH),
+            epilog=f"example:\n  dsse-opt {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
         )
-    )
-    _fleet(command("fleet", "calibrate and estimate many feeders, from exports that they share"))
-    _inspect(command("inspect", "show how files of readings are read, and map their columns"))
-    _place(command("place", "choose the meters that would most improve an estimate"))
-    _bench(command("bench", "run a study: many feeders, meters and estimators"))
-    _data(command("data", "get the public ENWL and IEEE feeders"))
+        _ARGUMENTS[name](command)
     return top
 
 
@@ -184,7 +181,8 @@ def _inputs(command: argparse.ArgumentParser, readings: str) -> None:
         "--reference",
         type=str.lower,
         choices=["angles", "balanced", "single", "fixed", "none"],
-        help="what is known of the EMF (default: angles, or what a dataset's sensors call for)",
+        help="what is known of the source's voltage (default: angles, or what a dataset's "
+        "sensors call for)",
     )
     add("--unbalanced", action="store_true", help="three phases, even for a balanced model")
     add("--frequency", type=float, default=50.0, metavar="HZ", help="of a power-grid-model dataset")
@@ -233,7 +231,7 @@ def _estimator(command: argparse.ArgumentParser) -> None:
 
 def _bench(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("study", metavar="STUDY.toml", type=Path)
+    add("study", metavar="STUDY.toml", type=Path, help="the file that describes the study")
     add("--out", required=True, type=Path, metavar="DIR", help="folder for the results; resumes")
     add("--data", type=Path, metavar="DIR", help="the folder that holds enwl/ and ieee/")
     add("--only", metavar="GLOB", help="run only the cases whose names match")
@@ -285,3 +283,17 @@ def _option(text: str) -> tuple[str, Any]:
         with suppress(ValueError):
             return name, number(value)
     return name, value
+
+
+_ARGUMENTS: dict[str, Callable[[argparse.ArgumentParser], None]] = {
+    "demo": lambda _: None,
+    "story": _story,
+    "simulate": _simulate,
+    "estimate": _estimate,
+    "calibrate": _calibrate,
+    "fleet": _fleet,
+    "inspect": _inspect,
+    "place": _place,
+    "bench": _bench,
+    "data": _data,
+}

@@ -41,5 +41,5 @@ def _at_usual_time(readings: pd.DataFrame) -> pd.DataFrame:
     print(f"Of the {len(counts)} times, {time} is used: it has the usual number of readings.")
     logged = readings[is_state & (readings["time"] <= time)].sort_values("time", kind="stable")
     logged = logged.drop_duplicates(["element", "quantity"], keep="last")
-    own = readings[~is_state & (readings["time"] == time)]
-    return (pd.concat([own, logged]) if len(logged) else own).drop(columns="time")
+    snapshot = readings[~is_state & (readings["time"] == time)]
+    return (pd.concat([snapshot, logged]) if len(logged) else snapshot).drop(columns="time")

@@ -30,7 +30,28 @@ class _OnElements(Constraint):
 
 @dataclass(frozen=True, kw_only=True)
 class CurrentBounds(_OnElements):
-    """min_a ≤ |I| ≤ max_a."""
+    """Keep the magnitude of some currents between two bounds.
+
+    Parameters
+    ----------
+    elements : str or iterable of str
+        Names, in which `*` and `?` stand for anything.
+    phase : str or int, optional
+        One phase. By default the limit holds on each.
+    side : int, optional
+        The side of a branch. By default it is the first.
+    max_a, min_a : float
+        The bounds, in amperes. The lower one may be left out.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> estimator = dsse.Estimator(network, constraints=[dsse.CurrentBounds("line.*", max_a=900)])
+    >>> estimator.solve(readings).status
+    'solved'
+    """
 
     max_a: float | None
     min_a: float | None = None
@@ -45,7 +66,29 @@ class CurrentBounds(_OnElements):
 
 @dataclass(frozen=True, kw_only=True)
 class PowerBounds(_OnElements):
-    """P within `p_kw` and Q within `q_kvar`, each a pair `(lower, upper)` that may hold None."""
+    """Keep some active and reactive powers between bounds.
+
+    Parameters
+    ----------
+    elements : str or iterable of str
+        Names, in which `*` and `?` stand for anything.
+    phase : str or int, optional
+        One phase. By default the limit holds on each.
+    side : int, optional
+        The side of a branch. By default it is the first.
+    p_kw, q_kvar : (float or None, float or None)
+        The lower and the upper bound of each. None is no bound.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> bounds = dsse.PowerBounds("load.611", p_kw=(0, 400))
+    >>> estimator = dsse.Estimator(network, constraints=[bounds])
+    >>> estimator.solve(readings).status
+    'solved'
+    """
 
     p_kw: Range = (None, None)
     q_kvar: Range = (None, None)
@@ -64,9 +107,29 @@ class PowerBounds(_OnElements):
 
 @dataclass(frozen=True, kw_only=True)
 class FlowDirection(_OnElements):
-    """P ≥ 0: a load consumes, a generator produces, and power enters a branch at `side`.
+    """Keep active power flowing its usual way.
 
-    With `reverse`, P ≤ 0.
+    A load then consumes, a generator produces, and power enters a branch at `side`.
+
+    Parameters
+    ----------
+    elements : str or iterable of str
+        Names, in which `*` and `?` stand for anything.
+    phase : str or int, optional
+        One phase. By default the limit holds on each.
+    side : int, optional
+        The side of a branch. By default it is the first.
+    reverse : bool
+        Keep it flowing the other way.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> estimator = dsse.Estimator(network, constraints=[dsse.FlowDirection("load.611")])
+    >>> estimator.solve(readings).status
+    'solved'
     """
 
     reverse: bool = False
@@ -78,10 +141,30 @@ class FlowDirection(_OnElements):
 
 @dataclass(frozen=True, kw_only=True)
 class PowerFactor(_OnElements):
-    """|Q| ≤ P tan(acos(minimum)), which also makes P ≥ 0.
+    """Keep a power factor above a minimum: |Q| ≤ P tan(acos(minimum)), so P ≥ 0 too.
 
-    `q_sign` may narrow Q to `"positive"` or `"negative"`. The limit is on an element's total
-    unless `phase` says otherwise, because one pair of a delta has no power factor of its own.
+    Parameters
+    ----------
+    elements : str or iterable of str
+        Names, in which `*` and `?` stand for anything.
+    phase : str or int
+        By default the limit is on the element's total, because one pair of a delta has no power
+        factor of its own.
+    side : int, optional
+        The side of a branch. By default it is the first.
+    minimum : float
+        The lowest power factor.
+    q_sign : {'either', 'positive', 'negative'}
+        The sign that the reactive power may have.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> estimator = dsse.Estimator(network, constraints=[dsse.PowerFactor("load.611", minimum=0.8)])
+    >>> estimator.solve(readings).status
+    'solved'
     """
 
     minimum: float

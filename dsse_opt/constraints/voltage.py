@@ -19,9 +19,23 @@ _SLACK_PU = 1e-7
 
 @dataclass(frozen=True)
 class VoltageBounds(Constraint):
-    """lower_pu ≤ |V| ≤ upper_pu to ground, on every phase of `buses`, or of all buses.
+    """Keep the voltage of every phase, to ground, between two bounds. Neutrals are left free.
 
-    Neutrals are left free. Either bound may be None.
+    Parameters
+    ----------
+    lower_pu, upper_pu : float or None
+        The bounds, in per unit. None is no bound.
+    buses : str or iterable of str, optional
+        By default, all the buses.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> estimator = dsse.Estimator(network, constraints=[dsse.VoltageBounds(0.9, 1.1)])
+    >>> estimator.solve(readings).status
+    'solved'
     """
 
     lower_pu: float | None
@@ -61,10 +75,25 @@ class VoltageBounds(Constraint):
 
 @dataclass(frozen=True)
 class VoltageDrop(Constraint):
-    """|V| differs by at most `max_pu` between neighbours, phase by phase.
+    """Limit the difference of the voltage between neighbours, phase by phase.
 
-    Neighbours are the customers and junctions that a line joins, however many sections the
-    file cuts it into. `between` names pairs of buses instead.
+    Neighbours are the customers and the junctions that a line joins, however many sections the
+    file cuts it into.
+
+    Parameters
+    ----------
+    max_pu : float
+        The largest difference, in per unit.
+    between : iterable of pairs of str, optional
+        Pairs of buses to take in place of the neighbours.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, constraints=[dsse.VoltageDrop(0.1)]).solve(readings).status
+    'solved'
     """
 
     max_pu: float

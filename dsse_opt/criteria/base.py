@@ -40,7 +40,20 @@ class Term:
 
 
 class Criterion(ABC):
-    """The cost of one reading's error. The estimate minimises the sum over all readings."""
+    """The cost of one reading's error. The estimate minimises the sum over all readings.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> class Quartic(dsse.Criterion):
+    ...     name = "quartic"
+    ...
+    ...     def residual(self, term):
+    ...         return term.error**2 + term.error**4
+    >>> result = dsse.Estimator(dsse.cases.ieee13(), criterion=Quartic(), pseudo=True).solve()
+    >>> result.summary["criterion"]
+    'quartic'
+    """
 
     name: ClassVar[str] = "custom"
 

@@ -12,10 +12,23 @@ from dsse_opt.mappings.algebra import Expression
 
 @dataclass(frozen=True, kw_only=True)
 class Huber(Criterion):
-    """rho = e² up to |e| = threshold, and 2 threshold |e| - threshold² beyond.
+    """Huber's criterion: a square for small errors, and an absolute value for large ones.
 
-    It is the least of u² + 2 threshold |e - u| over u, which is smooth once the absolute value
-    is split. The default keeps 95% of the efficiency of WLS on clean normal readings.
+    An error of e sigmas costs e² up to the threshold k, and 2 k |e| - k² beyond it. That is the
+    least of u² + 2 k |e - u| over u, which is how the model holds it.
+
+    Parameters
+    ----------
+    threshold : float
+        k, in sigmas. The default keeps 95% of the efficiency of `WLS` on clean normal readings.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, criterion=dsse.Huber(threshold=2)).solve(readings).status
+    'solved'
     """
 
     name = "huber"

@@ -15,9 +15,18 @@ _ALIASES = {"": "normal", "gaussian": "normal", "gmm": "mixture", "gaussianmixtu
 
 
 class MLE(Criterion):
-    """rho = -2 log(f(h) / max f), for the density f in the reading's `distribution` column.
+    """Maximum likelihood, for the density f in each reading's `distribution` column.
 
-    A normal reading, which is the default, gives exactly the e² of WLS.
+    A reading costs -2 log(f(h) / max f) at its estimate h. A normal reading, which is the
+    default, costs exactly what it does in `WLS`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, criterion=dsse.MLE()).solve(readings).status
+    'solved'
     """
 
     name = "mle"

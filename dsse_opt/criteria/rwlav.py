@@ -7,7 +7,18 @@ from dsse_opt.mappings.algebra import Expression
 
 
 class RWLAV(Criterion):
-    """rho ≥ e and rho ≥ -e. Minimising makes one tight, so the optimum is that of WLAV."""
+    """Relaxed weighted least absolute value: each reading costs a variable above e and -e.
+
+    Minimising makes one of those bounds tight, so the optimum is that of `WLAV`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, criterion=dsse.RWLAV()).solve(readings).status
+    'solved'
+    """
 
     name = "rwlav"
 

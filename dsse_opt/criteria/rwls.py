@@ -7,7 +7,18 @@ from dsse_opt.mappings.algebra import Expression
 
 
 class RWLS(Criterion):
-    """rho ≥ e². Minimising makes it tight, so the optimum is that of WLS."""
+    """Relaxed weighted least squares: each reading costs a variable that is at least e².
+
+    Minimising makes that bound tight, so the optimum is that of `WLS`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, criterion=dsse.RWLS()).solve(readings).status
+    'solved'
+    """
 
     name = "rwls"
 

@@ -8,7 +8,18 @@ from dsse_opt.mappings.algebra import Expression
 
 
 class LS(Criterion):
-    """rho = (h - z)², in each reading's own unit."""
+    """Least squares with no weights: each reading costs (h - z)².
+
+    Here h is the estimate and z the value, in the reading's own unit. Sigmas have no part in it.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, criterion=dsse.LS()).solve(readings).status
+    'solved'
+    """
 
     name = "ls"
 
@@ -17,7 +28,18 @@ class LS(Criterion):
 
 
 class LAV(Criterion):
-    """rho = |h - z|, in each reading's own unit."""
+    """Least absolute value with no weights: each reading costs |h - z|.
+
+    Here h is the estimate and z the value, in the reading's own unit. Sigmas have no part in it.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, criterion=dsse.LAV()).solve(readings).status
+    'solved'
+    """
 
     name = "lav"
 

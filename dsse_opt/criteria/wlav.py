@@ -7,7 +7,20 @@ from dsse_opt.mappings.algebra import Expression
 
 
 class WLAV(Criterion):
-    """rho = e⁺ + e⁻, with e = e⁺ - e⁻ and both parts non-negative. At the optimum it is |e|."""
+    """Weighted least absolute value: each reading costs |e|.
+
+    Here e = (h - z) / sigma is a reading's error: its estimate h less its value z, over its
+    sigma. The model splits it into two parts that are not negative, and sums them. A gross error
+    pulls no harder than a small one.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, criterion=dsse.WLAV()).solve(readings).status
+    'solved'
+    """
 
     name = "wlav"
 

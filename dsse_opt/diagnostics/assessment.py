@@ -9,11 +9,11 @@ import numpy as np
 
 from dsse_opt.diagnostics import uncertainty
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, Verdict, judge, misfit, p_values
-from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.diagnostics.referral import Movement
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import listing
-from dsse_opt.formulations.shortcut import Shortcut, System
+from dsse_opt.formulations.ivr_matrices import Shortcut, System
 from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.quantities import LIVE_PU
 from dsse_opt.network.arrays import Complexes, Floats, Sparse
@@ -87,8 +87,8 @@ class Assessment:
 
     def growth(self, voltages: Sparse) -> Floats:
         """The size of these rows over the real states, as a share of that over the model's."""
-        real, own = (np.abs(states @ voltages.T) for states in (self.real_states, self.states))
-        return np.where(own > LIVE_PU, real / np.maximum(own, LIVE_PU), 1)
+        real, modelled = (np.abs(states @ voltages.T) for states in (self.real_states, self.states))
+        return np.where(modelled > LIVE_PU, real / np.maximum(modelled, LIVE_PU), 1)
 
     def port_currents(self) -> Complexes:
         """Into every port. Those of a tap or a capacitor depend on its position."""
@@ -114,7 +114,7 @@ class Assessment:
     def unmetered(self, k: int) -> list[str]:
         """The injections with a current that no P and Q, or phasor, of their own fixes."""
         network = self.layout.network
-        legs = self.layout.own_meters.unmetered(self.linear.present[k])
+        legs = self.layout.injection_meters.unmetered(self.linear.present[k])
         owners = np.unique(network.grid.assembly.leg_element[legs]).tolist()
         return [network.elements[owner] for owner in owners]
 
@@ -153,9 +153,10 @@ class Assessment:
                 f"{self.linear.chi_square[k]:.4g} on {self.linear.degrees_of_freedom[k]} degrees "
                 "of freedom), so the estimate's sigmas are too small: see vm_sigma_wide_pu"
             )
-        return found + self._critical(k)
+        return found
 
-    def _critical(self, k: int) -> list[str]:
+    def notes(self, k: int) -> list[str]:
+        """What is worth knowing, but true of most sound estimates, and so is no warning."""
         seen = self.observations
         if not (critical := self.verdict.critical[k] & seen.is_real).any():
             return []

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from dsse_opt.diagnostics.linear import CRITICAL, Linearization
+from dsse_opt.diagnostics.linearization import CRITICAL, Linearization
 from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.network.arrays import Bools, Floats
 
@@ -44,8 +44,8 @@ class Verdict:
     @property
     def flagged(self) -> Bools:
         flagged = np.zeros(self.normalized.shape, bool)
-        for own, groups in zip(flagged, self.suspects, strict=True):
-            own[[index for group in groups for index in group]] = True
+        for snapshot_flags, groups in zip(flagged, self.suspects, strict=True):
+            snapshot_flags[[index for group in groups for index in group]] = True
         return flagged
 
 
@@ -114,8 +114,10 @@ def _suspects(
         cleared = _normalized(errors, redundancy) ** 2 <= limit
         is_last = taken.shape[2] == _MOST_ROUNDS  # so much is wrong that no reading explains it
         for k in np.flatnonzero(open_).tolist():
-            own = above[k] & (is_last | cleared[k] & (score[k] >= score[k, worst[k]] - _TIE))
-            order = sorted(np.flatnonzero(own).tolist(), key=score[k].__getitem__, reverse=True)
+            is_suspect = above[k] & (is_last | cleared[k] & (score[k] >= score[k, worst[k]] - _TIE))
+            order = sorted(
+                np.flatnonzero(is_suspect).tolist(), key=score[k].__getitem__, reverse=True
+            )
             groups[k] += [[index] for index in order] if is_last else [order]
         if is_last:
             break

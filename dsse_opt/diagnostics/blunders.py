@@ -99,12 +99,12 @@ def candidates(
             continue
         for node in injection.feed_nodes:
             near = by_element[injection.name] + by_element[f"bus.{injection.terminal.bus}"]
-            own = [index for index in near if parse_phase(phases[index])[:1] == (node,)]
-            if (total := float(np.maximum(gain[own], 0).sum())) > 0:
+            on_node = [index for index in near if parse_phase(phases[index])[:1] == (node,)]
+            if (total := float(np.maximum(gain[on_node], 0).sum())) > 0:
                 for other in sorted({1, 2, 3} - {node}):
                     claim = f"to be on phase {other}, and not on phase {node}"
                     yield Blunder(
-                        "phase", injection.name, claim, own, total, move=(injection, other)
+                        "phase", injection.name, claim, on_node, total, move=(injection, other)
                     )
 
 

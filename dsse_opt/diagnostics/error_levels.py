@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.diagnostics.significance import critical_value
-from dsse_opt.formulations.shortcut import System
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.measurements import meter_errors as names
 from dsse_opt.measurements.observations import Observations
 from dsse_opt.network.arrays import Floats

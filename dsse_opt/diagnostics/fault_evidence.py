@@ -7,7 +7,7 @@ import pandas as pd
 
 from dsse_opt.diagnostics.fault import MISFIT, Fault
 from dsse_opt.measurements.quantities import VOLTAGES
-from dsse_opt.measurements.runs import Runs
+from dsse_opt.measurements.stuck_readings import StuckReadings
 from dsse_opt.timeseries.clock import DAY_HOURS, Clock, zone_name
 
 _UNITS = {"p": "kW", "q": "kvar", "w": "V²", "va": "deg", "ca": "deg"}
@@ -17,7 +17,7 @@ def default_unit(quantity: str) -> str:
     return _UNITS.get(quantity, "V" if quantity in VOLTAGES else "A")
 
 
-def stuck_evidence(runs: Runs, channel: int, unit: str, clock: Clock) -> str:
+def stuck_evidence(runs: StuckReadings, channel: int, unit: str, clock: Clock) -> str:
     names = "value", "longest", "start", "end"
     value, count, start, end = (runs.totals[name][channel] for name in names)
     return (

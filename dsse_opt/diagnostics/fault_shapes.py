@@ -54,7 +54,7 @@ class Shape:
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class ShapeCandidate:
     """One shape in one channel, in the snapshots `first` up to and without `last`.
 
     If the shape has a `day`, those two are its slots.
@@ -165,8 +165,10 @@ class Scores:
             s[best] ** -0.5,
         )
 
-    def candidate(self, k: int) -> Candidate:
-        found = Candidate(self.shape, int(self.channels[k]), *(row[k].item() for row in self._rows))
+    def candidate(self, k: int) -> ShapeCandidate:
+        found = ShapeCandidate(
+            self.shape, int(self.channels[k]), *(row[k].item() for row in self._rows)
+        )
         return replace(found, is_exact=self._is_exact)
 
     def plausible(self, k: int) -> tuple[Ints, Ints]:
@@ -188,7 +190,7 @@ def all_scores(residuals: SampledResiduals, shape: Shape, tests: Floats) -> Iter
 
 
 def scores_beside(
-    found: Candidate, residuals: SampledResiduals, shape: Shape, is_tried: Bools
+    found: ShapeCandidate, residuals: SampledResiduals, shape: Shape, is_tried: Bools
 ) -> Scores:
     """Of a shape in some channels, in the hours of the day of a fault that their meter has."""
     channels = np.flatnonzero(is_tried & _may_have(residuals, shape))
@@ -200,14 +202,16 @@ def _may_have(residuals: SampledResiduals, shape: Shape) -> Bools:
     return (residuals.counts > 0) & np.nan_to_num(shape.values).any(axis=0)
 
 
-def with_exact_span(found: Candidate, residuals: SampledResiduals, tests: Floats) -> Candidate:
+def with_exact_span(
+    found: ShapeCandidate, residuals: SampledResiduals, tests: Floats
+) -> ShapeCandidate:
     if found.is_exact:
         return found
     exact = _stretches(found.shape, is_exact=True)
     return Scores(residuals, found.shape, tests, np.array([found.channel]), exact).candidate(0)
 
 
-def with_widest_hours(found: Candidate, residuals: SampledResiduals) -> Candidate:
+def with_widest_hours(found: ShapeCandidate, residuals: SampledResiduals) -> ShapeCandidate:
     """The longest window of hours around a daily fault's own that the readings allow.
 
     A meter through which little flows at an end of the window shows nothing there. The fault may
@@ -225,7 +229,9 @@ def with_widest_hours(found: Candidate, residuals: SampledResiduals) -> Candidat
     return replace(found, first=int(first[lengths.argmax()]), last=int(last[lengths.argmax()]))
 
 
-def confirmed(found: Candidate, residuals: SampledResiduals, lasting: Floats) -> Candidate | None:
+def confirmed(
+    found: ShapeCandidate, residuals: SampledResiduals, lasting: Floats
+) -> ShapeCandidate | None:
     """The candidate if it is probable, beyond the meter's class, and there in both halves of time.
 
     Where the channel still misfits afterwards, or its errors are alike from one snapshot to the
@@ -261,7 +267,7 @@ def confirmed(found: Candidate, residuals: SampledResiduals, lasting: Floats) ->
     return found if least > critical_value() ** 2 * max(after.var(), 1) else None
 
 
-def _lasting_variance(found: Candidate, residuals: SampledResiduals, lasting: Floats) -> float:
+def _lasting_variance(found: ShapeCandidate, residuals: SampledResiduals, lasting: Floats) -> float:
     """The variance of g that the gains of all the sound meters give, as the loads vary."""
     channel, root = found.channel, residuals.root_redundancy[:, found.channel]
     regressor = np.nan_to_num(found.error) * root

@@ -24,8 +24,8 @@ from scipy.special import logsumexp
 from dsse_opt.diagnostics.daily_zeros import daily_zeros, in_whole_meter, score_of_zeros, with_size
 from dsse_opt.diagnostics.fault import MISFIT, Fault, as_misfit
 from dsse_opt.diagnostics.fault_shapes import (
-    Candidate,
     Scores,
+    ShapeCandidate,
     all_scores,
     confirmed,
     scores_beside,
@@ -33,7 +33,7 @@ from dsse_opt.diagnostics.fault_shapes import (
     with_widest_hours,
 )
 from dsse_opt.diagnostics.fit_near_fault import fits_near
-from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.diagnostics.meter_sample import MeterSample
 from dsse_opt.diagnostics.sampled_residuals import SampledResiduals, correlation, memory
 from dsse_opt.diagnostics.significance import (
@@ -88,7 +88,7 @@ class _Search:
         self._lasting = sample.class_sigma * np.where(sample.is_flow & (now.value < 0), -1, 1)
         self._spikes: list[tuple[np.ndarray, Bools]] = []
         self._zeros = daily_zeros(sample)
-        self.fitted: list[Candidate] = []
+        self.fitted: list[ShapeCandidate] = []
         self.freed: list[Fault] = []
         for channel in np.flatnonzero(sample.runs.is_frozen).tolist():
             self._free(Fault(channel, "stuck", sample.runs.in_run[:, channel], sigmas=np.inf))
@@ -135,9 +135,9 @@ class _Search:
             if (gain := pulls[meter] ** 2 / (shape.values * effect)[:, channels].sum()) > best:
                 best, chosen = gain, channels
         for channel in chosen.tolist():
-            self._fit(Candidate(shape, channel, 0, len(shape.values), 0, 0, 0, np.inf))
+            self._fit(ShapeCandidate(shape, channel, 0, len(shape.values), 0, 0, 0, np.inf))
 
-    def _fit(self, found: Candidate) -> None:
+    def _fit(self, found: ShapeCandidate) -> None:
         self.fitted.append(found)
         self._residuals.fit(found.channel, found.error)
 
@@ -163,7 +163,7 @@ class _Search:
                 is_own = (sample.meter == sample.meter[found.channel]) & ~sample.is_active_power
                 yield scores_beside(found, residuals, sample.shapes[0], is_own)
 
-    def _likeliest_shaped(self) -> tuple[Candidate | None, Floats]:
+    def _likeliest_shaped(self) -> tuple[ShapeCandidate | None, Floats]:
         """The best that is confirmed, and each channel's best score as its rival.
 
         A gain is in units of its own channel's `by_class`. Faults of different channels must be
@@ -175,7 +175,7 @@ class _Search:
         gains = [scores.gains * learned[scores.channels] for scores in every]
         blur = max(FALSE_ALARM * np.concatenate(gains).max(initial=0), learned.min())
 
-        def rank(item: Candidate) -> float:
+        def rank(item: ShapeCandidate) -> float:
             return item.cost - item.gain * learned[item.channel] / blur
 
         found = [
@@ -357,15 +357,15 @@ class _Search:
             residuals.fit(found.channel, found.error)
         return with_size(zeros, self._sample, residuals)
 
-    def _earned_again(self) -> Iterator[tuple[Fault, Candidate]]:
+    def _earned_again(self) -> Iterator[tuple[Fault, ShapeCandidate]]:
         """Each fitted fault is taken back, and sought anew with all the others in place.
 
         A channel's windows of hours are taken back together, as they may be pieces of one.
         """
         waiting = set(self.fitted)
         for first in list(self.fitted):
-            own = {c for c in waiting if c.channel == first.channel and c.shape.day}
-            taken = waiting & ({first} | (own if first.shape.day else set()))
+            daily_shapes = {c for c in waiting if c.channel == first.channel and c.shape.day}
+            taken = waiting & ({first} | (daily_shapes if first.shape.day else set()))
             for candidate in taken:
                 self._residuals.unfit(self.fitted.index(candidate))
                 self.fitted.remove(candidate)
@@ -383,7 +383,7 @@ class _Search:
                         found,
                     )
 
-    def _described(self, found: Candidate) -> Fault:
+    def _described(self, found: ShapeCandidate) -> Fault:
         sample, channel, kind = self._sample, found.channel, found.shape.kind
         errors = found.size * found.error * sample.now.sigma[:, channel]
         fault = Fault(

@@ -12,10 +12,10 @@ import pandas as pd
 
 from dsse_opt.diagnostics.assessment import Assessment, linearized
 from dsse_opt.diagnostics.blunders import Blunder, candidates
-from dsse_opt.diagnostics.linear import CRITICAL
+from dsse_opt.diagnostics.linearization import CRITICAL
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import DsseError, SolveError, listing
-from dsse_opt.formulations.shortcut import Shortcut, System
+from dsse_opt.formulations.ivr_matrices import Shortcut, System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS

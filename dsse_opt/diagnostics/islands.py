@@ -37,10 +37,10 @@ def islands(assessment: Assessment) -> list[dict[str, Any]]:
 
     found = []
     order = np.argsort(labels, kind="stable")
-    for own in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        if live[own].any() and (len(own) > 1 or known[own].all()):
-            names = [network.buses[bus] for bus in own.tolist()]
-            found.append({"buses": names, "voltages_known": bool(known[own].all())})
+    for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if live[members].any() and (len(members) > 1 or known[members].all()):
+            names = [network.buses[bus] for bus in members.tolist()]
+            found.append({"buses": names, "voltages_known": bool(known[members].all())})
     return sorted(found, key=lambda island: -len(island["buses"]))
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 from dsse_opt.diagnostics.fault_shapes import Shape
 from dsse_opt.diagnostics.hours_of_day import HoursOfDay
 from dsse_opt.diagnostics.significance import FALSE_ALARM
-from dsse_opt.formulations.shortcut import System
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, ENERGY_TIMING, channel_names
 from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.quantities import ANGLES, POWERS, VOLTAGES
-from dsse_opt.measurements.runs import LongestRuns, Runs
+from dsse_opt.measurements.stuck_readings import LongestRuns, StuckReadings
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.elements import Injection
 from dsse_opt.network.injections import behind_loads
@@ -42,7 +42,7 @@ def clock_errors(clock: Clock) -> list[float]:
     return sorted(sign * size for size in sizes if size >= clock.step_s for sign in (1, -1))
 
 
-def is_meter(channels: pd.DataFrame, runs: Runs, network: Network) -> Bools:
+def is_meter(channels: pd.DataFrame, runs: StuckReadings, network: Network) -> Bools:
     """A pseudo-measurement is none. Nor are the zeros of a generator behind a customer's meter."""
     names, totals, behind = channel_names(channels), runs.totals, behind_loads(network.grid)
     is_zero = (totals["value"] == 0) & (totals["longest"] == totals["readings"])
@@ -80,7 +80,7 @@ class MeterSample:
         numbers: Callable[[Ints], Floats],
         snapshots: Ints,
         clock: Clock,
-        runs: Runs,
+        runs: StuckReadings,
     ) -> MeterSample:
         """`numbers` gives the values and sigmas at some positions in the series, and `runs` those
         of the whole series. Both run over all the rows of the table that `seen` was made of."""

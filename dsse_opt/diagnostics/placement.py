@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dsse_opt.diagnostics.assessment import Assessment
-from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.network.arrays import Floats, Ints, Sparse, scaled
 from dsse_opt.solvers.elimination import DAMPING
 from dsse_opt.solvers.model import Model
@@ -52,7 +52,7 @@ class Placement:
         along = scaled(np.exp(-1j * np.angle(pick @ state)), pick, np.ones(len(state)))
         self._voltages = system.real(along @ system.layout.reduction.restore)
         self._pairs = np.array(
-            [pair for own in meters for pair in combinations(own, 2)], np.intp
+            [pair for rows in meters for pair in combinations(rows, 2)], np.intp
         ).reshape(-1, 2)
 
     def _with(self, chosen: Sequence[int], damping: float = DAMPING) -> Linearization:
@@ -78,9 +78,9 @@ class Placement:
         )
         cross = self._rows @ linear.covariance_times(self._voltages[watched].toarray().T[None])[0]
         lefts = []
-        for own, covariance in zip(self._meters, self._own_covariances(linear), strict=True):
-            gain = np.linalg.solve(covariance + np.eye(len(own)), cross[own])
-            lefts.append(np.maximum(variance[watched] - (gain * cross[own]).sum(axis=0), 0))
+        for meter_rows, covariance in zip(self._meters, self._own_covariances(linear), strict=True):
+            gain = np.linalg.solve(covariance + np.eye(len(meter_rows)), cross[meter_rows])
+            lefts.append(np.maximum(variance[watched] - (gain * cross[meter_rows]).sum(axis=0), 0))
         # A voltage that no candidate can help would drown what they do for the others.
         is_helped = np.delete(lefts, chosen, axis=0).min(axis=0) < 0.999 * variance[watched]
         worst = variance[watched][is_helped].max(initial=0) or 1
@@ -95,8 +95,8 @@ class Placement:
         found = linear.variances(Stack.of(self._plan, rows))[0]
         single = found[: self._rows.shape[0]]
         between, used = (single[first] + single[second] - found[len(single) :]) / 2, 0
-        for own in self._meters:
-            upper, block = np.triu_indices(len(own), 1), np.diag(single[own])
+        for meter_rows in self._meters:
+            upper, block = np.triu_indices(len(meter_rows), 1), np.diag(single[meter_rows])
             block[upper] = block[upper[::-1]] = between[used : used + len(upper[0])]
             used += len(upper[0])
             yield block

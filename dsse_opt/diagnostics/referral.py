@@ -18,8 +18,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.formulations.shared_errors import SharedErrors
-from dsse_opt.formulations.shortcut import System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.quantities import ANGLES, CURRENTS, LIVE_PU, VOLTAGES
@@ -68,9 +68,11 @@ class Referral:
         """What the meters read in these states, if the controls have these factors."""
         found = self._function(states, direction)
         for k in np.flatnonzero(self._flows.any(axis=1)).tolist():
-            own = self._function(self.controls.as_seen_by(k, states, factors[:, k]), direction)
-            own[:, self._scaled[k]] *= factors[:, [k]]
-            found[:, self._flows[k]] = own[:, self._flows[k]]
+            moved_values = self._function(
+                self.controls.as_seen_by(k, states, factors[:, k]), direction
+            )
+            moved_values[:, self._scaled[k]] *= factors[:, [k]]
+            found[:, self._flows[k]] = moved_values[:, self._flows[k]]
         return found
 
     def _at(self, states: Complexes, positions: Floats, now: Snapshot) -> tuple[Floats, Floats]:

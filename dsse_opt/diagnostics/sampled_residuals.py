@@ -10,7 +10,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from dsse_opt.diagnostics.linear import CRITICAL, Linearization
+from dsse_opt.diagnostics.linearization import CRITICAL, Linearization
 from dsse_opt.network.arrays import Bools, Floats, Ints
 
 # A redundancy is rounded at about `CRITICAL`. From ten times that, a residual says something.
@@ -97,8 +97,8 @@ class SampledResiduals:
     def _best_sizes(self, residuals: Floats) -> Floats:
         """The multiples of the fitted faults that explain these residuals best."""
 
-        def products(own: Floats) -> list[Floats]:
-            return [shape @ own[:, channel] for channel, shape in self.errors]
+        def products(vectors: Floats) -> list[Floats]:
+            return [shape @ vectors[:, channel] for channel, shape in self.errors]
 
         count = len(self.errors)
         gram = np.reshape([products(effect) for effect in self.effects], (count, count))
@@ -109,10 +109,10 @@ class SampledResiduals:
         the fitted faults followed it."""
         effect = self.effect(channel, shape)
         sizes = zip(self._best_sizes(effect), self.effects, strict=True)
-        own = effect[:, channel] - sum(size * other[:, channel] for size, other in sizes)
-        size = shape @ self.left[:, channel] / max(shape @ own, np.finfo(float).eps)
+        channel_effect = effect[:, channel] - sum(size * other[:, channel] for size, other in sizes)
+        size = shape @ self.left[:, channel] / max(shape @ channel_effect, np.finfo(float).eps)
         checked = self.checked[:, channel]
-        return size * own / np.where(checked, self.root_redundancy[:, channel], np.inf)
+        return size * channel_effect / np.where(checked, self.root_redundancy[:, channel], np.inf)
 
     def _refit(self) -> None:
         self.left, self.sizes = self._unfitted, self._best_sizes(self._unfitted)

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsse_opt.diagnostics.linear import Linearization
-from dsse_opt.formulations.shortcut import System
+from dsse_opt.diagnostics.linearization import Linearization
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.network.arrays import Complexes, Floats
 from dsse_opt.solvers.stack import Stack
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from dsse_opt.diagnostics.bad_data import MANY_TIMES
 from dsse_opt.diagnostics.error_levels import learn_levels, starting_levels
-from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.diagnostics.significance import critical_mean_square
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.formulations.shared_errors import system_for
-from dsse_opt.formulations.shortcut import System
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.meter_errors import ENERGY_TIMING, VOLTAGE_TIMING, MeterErrors
 from dsse_opt.measurements.observations import Observations

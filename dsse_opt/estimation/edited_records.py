@@ -41,7 +41,7 @@ def _signature(element: Element) -> Signature:
         return found
     law, plate = element.closed_law or element.switched_on_law or element.law, element.nameplate
     parts = law.impedance_ohm.real, law.impedance_ohm.imag
-    sizes = [own for part in parts for own in (np.abs(part).sum(), part.trace())]
+    sizes = [size for part in parts for size in (np.abs(part).sum(), part.trace())]
     sizes += [np.abs(law.shunt_s).sum()] * element.is_shunt
     numbers = {"impedance": [plate.impedance_percent] if plate else sizes}
     if element.has_ratio:
@@ -50,7 +50,7 @@ def _signature(element: Element) -> Signature:
         numbers["ratio"] = [(turns @ ~is_tapped).sum() / (turns @ is_tapped).sum()]
     if plate and plate.core:
         numbers["core"] = [plate.core.magnetising_percent, plate.core.no_load_loss_percent]
-    rounded = {name: [float(f"{size:.7g}") for size in own] for name, own in numbers.items()}
+    rounded = {name: [float(f"{size:.7g}") for size in sizes] for name, sizes in numbers.items()}
     return found | rounded | {"state": element.is_closed}
 
 
@@ -61,8 +61,11 @@ def signatures(network: Network) -> dict[str, Signature]:
 def signatures_of(correction: Correction) -> Signatures:
     recorded = signatures(correction.record)
     return {
-        name: (old := recorded.get(name), {k: v for k, v in own.items() if v != (old or {}).get(k)})
-        for name, own in signatures(correction.network).items()
+        name: (
+            old := recorded.get(name),
+            {k: v for k, v in corrected.items() if v != (old or {}).get(k)},
+        )
+        for name, corrected in signatures(correction.network).items()
     }
 
 
@@ -88,11 +91,11 @@ class Edits:
         self.edited, self.taken_in = list[str](), list[str]()
         self._changed: dict[str, set[str]] = {}  # the aspects that are not as they were on record
         for name in (name for name in today if name in known):
-            old, own = known[name][0] or {}, today[name]
+            old, present = known[name][0] or {}, today[name]
             corrected = old | known[name][1]
-            if changed := {key for key in own if not _are_equal(own[key], old.get(key))}:
+            if changed := {key for key in present if not _are_equal(present[key], old.get(key))}:
                 self._changed[name] = changed
-                is_taken_in = all(_are_equal(own[key], corrected.get(key)) for key in changed)
+                is_taken_in = all(_are_equal(present[key], corrected.get(key)) for key in changed)
                 (self.taken_in if is_taken_in else self.edited).append(name)
         self._today = today.keys()
         alike = len(today) - len(self.new) - len(self.edited)
@@ -143,13 +146,15 @@ def adapted(correction: Correction, known: Signatures, label: str) -> tuple[Corr
         parameters=tuple(item for _, item, _ in parameters),
         logs=np.array([log for *_, log in parameters]),
         phases={new: correction.phases[old] for old, new in matches.items()},
-        switches={n: own for n, own in correction.switches.items() if edits.holds(n, "state")},
+        switches={
+            n: is_closed for n, is_closed in correction.switches.items() if edits.holds(n, "state")
+        },
         lasting=tuple(replace(e, channels=names.each(e.channels)) for e in correction.lasting),
         errors=correction.errors and names.errors(correction.errors),
         options=tuple(options.values()),
         draws=correction.draws[rows],
         wiring=tuple(edit for edit in correction.wiring if _still_applies(edit, edits, network)),
-        movers={name: own for name, own in correction.movers.items() if edits.holds(name)},
+        movers={name: mover for name, mover in correction.movers.items() if edits.holds(name)},
         relabelled=relabelled,
     )
     return changed, f"the records have been edited since {label} was made. {said}"
@@ -186,7 +191,7 @@ def _matched_connections(
         new = today[old.element]
         if (bus := f"bus.{old.bus}") not in old.members:  # its meter was not this customer's
             members, followers = (
-                tuple(n for n in own if n != bus) for own in (new.members, new.followers)
+                tuple(n for n in names if n != bus) for names in (new.members, new.followers)
             )
             new = replace(new, members=members, followers=followers)
         if (new.bus, new.phase) == (old.bus, old.phase) and correction.phases[old] in new.options:

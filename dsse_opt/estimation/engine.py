@@ -10,16 +10,16 @@ import numpy as np
 
 from dsse_opt.diagnostics.hints import hint_after_failure
 from dsse_opt.errors import SolveError
+from dsse_opt.estimation.bad_data_removal import without_bad_data
+from dsse_opt.estimation.false_optima import best_of_starts, in_doubt
 from dsse_opt.estimation.method import each_alone
-from dsse_opt.estimation.optimum import best_of_starts, in_doubt
 from dsse_opt.estimation.parameters import fitted
-from dsse_opt.estimation.removal import without_bad_data
 from dsse_opt.estimation.routes import Routes, program_for
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.estimation.task import Task
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.pseudo import StandIns
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Bools, Ints
 from dsse_opt.results.estimates import Estimates, Outcome
 from dsse_opt.unknowns.base import parameters_of
@@ -67,16 +67,16 @@ class Engine:
         settings = self._settings
         parameters = parameters_of(settings.unknowns, settings.network, block.channels)
         record = Correction(settings.network, parameters, np.zeros(len(parameters)))
-        with Archive([block], StandIns(None)) as archive:
+        with SnapshotStore([block], StandIns(None)) as archive:
             return settings.corrected(*fitted(record, archive, settings.reference))
 
     def _stack(self, routes: Routes, block: Block) -> Iterator[Outcome]:
         task = routes.task
         found = routes.solve(task.snapshots(block))
         solved, done = np.array(sorted(found.runs.keys() - found.own.keys()), np.intp), []
-        for k, own in found.own.items():
+        for k, analysis in found.own.items():
             estimates = task.estimates(
-                block.take(np.array([k])), own, found.errors[[k]], [found.runs[k]]
+                block.take(np.array([k])), analysis, found.errors[[k]], [found.runs[k]]
             )
             if not self._needs_more(task, estimates).any():
                 done.append(k)
@@ -107,7 +107,9 @@ class Engine:
         task = Task.of(self._settings, block.channels)
         try:
             if self._settings.about.removes:
-                return without_bad_data(task, block, lambda own, part: _solved(own, part, started))
+                return without_bad_data(
+                    task, block, lambda remaining, part: _solved(remaining, part, started)
+                )
             return _solved(task, block, started)
         except SolveError as error:
             is_plain = not self._settings.solver_options and self._settings.correction is None
@@ -120,7 +122,7 @@ class Engine:
 
 
 def _solved(task: Task, block: Block, started: float) -> Estimates:
-    return best_of_starts(task, lambda own: _from_start(own, block, started))
+    return best_of_starts(task, lambda started_task: _from_start(started_task, block, started))
 
 
 def _from_start(task: Task, block: Block, started: float) -> Estimates:

@@ -12,8 +12,8 @@ import pandas as pd
 from dsse_opt.constraints.base import Constraint
 from dsse_opt.criteria import Criterion
 from dsse_opt.errors import InputError, warn
+from dsse_opt.estimation.changing_network import Following
 from dsse_opt.estimation.engine import Engine
-from dsse_opt.estimation.following import Following
 from dsse_opt.estimation.method import Method, Solver
 from dsse_opt.estimation.problem import Problem
 from dsse_opt.estimation.pseudo import Pseudo
@@ -30,19 +30,54 @@ from dsse_opt.unknowns.base import Unknowns
 
 
 class Estimator(Method):
-    """Estimates the state of one network from any number of sets of readings.
+    """Estimate the state of one network, from any number of sets of readings.
 
-    formulation, criterion  blocks, or their names
-    constraints             blocks such as `VoltageBounds`, or functions of a `Problem` that
-                            return a Pyomo relation
-    pseudo                  True or a `Pseudo`, to stand in for meters that are missing
-    reference               what is known of the sources' EMF; "angles" unless the network's
-                            own sensors call for another
-    solver, solver_options  a name or a Pyomo solver, and options that go to it as they are
-    bad_data                "flag", or "remove" to drop the worst reading and solve again
-    reduce                  False keeps every bus in the model: the same estimate, more slowly
-    unknowns                blocks such as `Taps`: parameters to estimate too. A series shares them.
-    calibration             a `Calibration` of this network, or its folder. It turns `pseudo` on.
+    The estimate minimises the sum of the criterion over the readings, subject to the
+    formulation's laws of Ohm and Kirchhoff, and to the constraints.
+
+    Parameters
+    ----------
+    network : Network
+        The feeder, as it is on record.
+    formulation : Formulation or str
+        The variables in which the laws are written: `ivr`, `acr`, `acp` or `lindist3flow`.
+    criterion : Criterion or str
+        The cost of a reading's error, such as `wls` or `wlav`.
+    constraints : iterable
+        Blocks such as `VoltageBounds`, or functions that take a `Problem` and return a Pyomo
+        relation.
+    pseudo : bool or Pseudo, optional
+        Whether rough values from the records stand in for the meters that are missing.
+    reference : {'angles', 'balanced', 'single', 'fixed', 'none'}, optional
+        What is known of the source's voltage. By default its angles are, unless the network's
+        own sensors call for another choice.
+    solver : str or Pyomo solver
+        By default the quickest that takes the model.
+    solver_options : mapping, optional
+        Options that go to the solver unchanged.
+    bad_data : {'flag', 'remove'}
+        Whether a reading that does not fit is only flagged, or is dropped before solving again.
+    reduce : bool
+        Whether buses with no meter and no load are eliminated first. The estimate is the same
+        either way.
+    unknowns : Unknowns or iterable of them
+        Parameters to estimate with the state, such as `Taps`. All snapshots of a series share
+        them.
+    calibration : Calibration or path, optional
+        A calibration of this network, or its folder. It turns `pseudo` on.
+
+    References
+    ----------
+    Vanin, Van Acker, D'hulst and Van Hertem, *A Framework for Constrained Static State
+    Estimation in Unbalanced Distribution Networks*.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> readings = dsse.simulate(network).readings
+    >>> dsse.Estimator(network, criterion="wlav").solve(readings).status
+    'solved'
     """
 
     def __init__(

@@ -16,7 +16,7 @@ from typing import Self
 
 import numpy as np
 
-from dsse_opt.diagnostics.linear import CRITICAL, Linearization, at_optimum
+from dsse_opt.diagnostics.linearization import CRITICAL, Linearization, at_optimum
 from dsse_opt.diagnostics.significance import critical_value, robust_sigma
 from dsse_opt.errors import SolveError
 from dsse_opt.estimation.normal_equations import (
@@ -27,17 +27,17 @@ from dsse_opt.estimation.normal_equations import (
     Unseen,
 )
 from dsse_opt.estimation.posterior import continuous_columns
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.formulations.shared_errors import system_for
-from dsse_opt.formulations.shortcut import System
 from dsse_opt.formulations.starts import Starts
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.meter_errors import MOVING_TAP, Levels
 from dsse_opt.measurements.observations import Observations, Snapshot, observe
 from dsse_opt.measurements.probes import Locator
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.solvers.gauss_newton import least_squares
-from dsse_opt.solvers.shared import Columns, projected, projected_parts
+from dsse_opt.solvers.shared_parameters import Columns, projected, projected_parts
 from dsse_opt.solvers.threads import one_thread
 from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.correction import Correction
@@ -79,7 +79,7 @@ def is_large(correction: Correction) -> bool:
     return len(correction.values) > MOST_DENSE_VALUES
 
 
-def snapshots_to_fit(correction: Correction, archive: Archive, chosen: Ints) -> Ints:
+def snapshots_to_fit(correction: Correction, archive: SnapshotStore, chosen: Ints) -> Ints:
     """All that are `chosen`, or as many as a large network can hold, spread over the time."""
     if not is_large(correction):
         return chosen
@@ -89,7 +89,7 @@ def snapshots_to_fit(correction: Correction, archive: Archive, chosen: Ints) -> 
 class Fitting:
     """The readings of an archive, on the network and meters of one correction."""
 
-    def __init__(self, correction: Correction, archive: Archive, reference: str) -> None:
+    def __init__(self, correction: Correction, archive: SnapshotStore, reference: str) -> None:
         self.correction, self.archive, network = correction, archive, correction.network
         self.seen: Observations = observe(Locator(network), archive.channels, correction.meters)
         self.plain = System(lay_out(network, self.seen, reduce=True), reference)
@@ -136,7 +136,7 @@ class Fitting:
             vars(changed).pop("system", None)
         return changed
 
-    def with_meters(self, correction: Correction, archive: Archive) -> Fitting:
+    def with_meters(self, correction: Correction, archive: SnapshotStore) -> Fitting:
         """For a correction of the same network, with other errors of the meters."""
         if archive is not self.archive:
             return Fitting(correction, archive, self.plain.reference)
@@ -321,8 +321,10 @@ class Fitting:
         numbers, fair = np.array([items[item] for item, _ in options]), ratios.copy()
         for probe in range(probes.shape[2]):
             moved = system.sampled_states(solved.x + steps[..., probe])
-            own = numbers % _PROBES == probe
-            fair[own] += (self.effects.phase_ratios(moved) - ratios)[own] * signs[:, numbers[own]].T
+            is_probed = numbers % _PROBES == probe
+            fair[is_probed] += (self.effects.phase_ratios(moved) - ratios)[is_probed] * signs[
+                :, numbers[is_probed]
+            ].T
         return fair
 
     def visible_effects(self, solved: Solved, changes: Floats) -> Floats:

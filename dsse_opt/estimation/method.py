@@ -56,7 +56,9 @@ class Method(ABC):
                 result.summary["warnings"] += [*warned, *self.settings.about.warnings]
                 return result
             runs = [(self, block)]
-        outcomes = (item for own, block in runs for item in solver_of(own, history)(block, started))
+        outcomes = (
+            item for method, block in runs for item in solver_of(method, history)(block, started)
+        )
         series = Series(self.settings.about, outcomes, started, history)
         series.summary["warnings"] += warned
         return series
@@ -105,8 +107,8 @@ def each_alone(
     solve: Callable[[Block, float], Estimates], block: Block, snapshots: Iterable[int]
 ) -> Iterator[Outcome]:
     for snapshot in snapshots:
-        own = block.alone(snapshot)
+        single = block.alone(snapshot)
         try:
-            yield solve(own, time.perf_counter())
+            yield solve(single, time.perf_counter())
         except (SolveError, MeasurementError) as error:
-            yield Failure(own, error.with_traceback(None))
+            yield Failure(single, error.with_traceback(None))

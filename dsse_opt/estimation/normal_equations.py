@@ -10,9 +10,9 @@ import numpy as np
 
 from dsse_opt.diagnostics.significance import critical_mean_square
 from dsse_opt.network.arrays import Floats, Ints
-from dsse_opt.solvers.normal import DenseNormal, Normal, Prior, UpdatedNormal
+from dsse_opt.solvers.normal_distribution import DenseNormal, Normal, Prior, UpdatedNormal
 from dsse_opt.solvers.normal_in_parts import NormalInParts
-from dsse_opt.solvers.parts import Part, own_curvatures, slopes_at, times
+from dsse_opt.solvers.partitioned_rows import Part, own_curvatures, slopes_at, times
 
 # The snapshots are cut into this many stretches of time: two hours each, if there is one day.
 # Even and odd stretches make two halves, and each half has all hours of the day.
@@ -170,7 +170,7 @@ class EquationsInParts(NormalEquations):
 
     def _squares_by_half(self, changes: Floats) -> Floats:
         errors = times(self._parts, self._unseen.out_of_changes(changes))
-        return self._by_half(np.sum([np.square(own).sum(axis=1) for own in errors], axis=0))
+        return self._by_half(np.sum([np.square(part).sum(axis=1) for part in errors], axis=0))
 
     def _slopes_by_half(self, start: Floats) -> Floats:
         slopes = slopes_at(self._parts, self._unseen.out_of_changes(start))

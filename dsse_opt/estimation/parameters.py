@@ -11,10 +11,10 @@ from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.estimation.fitting import Fitting
 from dsse_opt.estimation.posterior import Posterior, stepped
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.meter_errors import MeterErrors
 from dsse_opt.measurements.observations import observe
 from dsse_opt.measurements.probes import Locator
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Floats
 from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.correction import Correction
@@ -34,7 +34,7 @@ def check_size(columns: int, advice: str) -> None:
 
 
 def fitted(
-    start: Correction, archive: Archive, reference: str, *, is_optimum: bool = False
+    start: Correction, archive: SnapshotStore, reference: str, *, is_optimum: bool = False
 ) -> tuple[Correction, pd.DataFrame]:
     """By Gauss-Newton on the Schur complement. At an optimum that is known, only the sigmas.
 

@@ -32,12 +32,35 @@ def place_meters(
     budget: int | None = None,
     target_pu: float | None = None,
 ) -> pd.DataFrame:
-    """The meters to add to an estimate's, in order, until `budget` or `target_pu` is reached.
+    """Choose the meters to add to those of an estimate.
 
-    Each is the one that does most for the worst sigmas of |V|. `candidates` are simulated meters,
-    or a table of readings that needs no values; rows with one `id`, or else one element, are one
-    meter. By default they are class 0.5 voltage meters at every bus. The table has the columns
-    `meter, worst_sigma_pu, gain_pu, mean_sigma_pu, unobservable_nodes`, after each is added.
+    They are chosen one at a time, each for how much it lowers the worst sigmas of the voltage.
+
+    Parameters
+    ----------
+    result : Result
+        The estimate from the meters that there are.
+    candidates : DataFrame, path or simulated meters, optional
+        The meters to choose from. A table of readings needs no values here. Its rows with one
+        `id`, or else of one element, are one meter. By default there is a class 0.5 voltage
+        meter for every bus.
+    budget : int, optional
+        The most meters to add.
+    target_pu : float, optional
+        Stop once no voltage has a sigma above this.
+
+    Returns
+    -------
+    DataFrame
+        A row for each meter, in order, with `worst_sigma_pu`, `gain_pu`, `mean_sigma_pu` and
+        `unobservable_nodes` once it is added.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> result = dsse.Estimator(dsse.cases.ieee13(), pseudo=True).solve()
+    >>> len(dsse.place_meters(result, budget=2))
+    2
     """
     if (budget is None and target_pu is None) or not all(
         limit is None or limit > 0 for limit in (budget, target_pu)

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from dsse_opt.estimation.normal_equations import NormalEquations
 from dsse_opt.network.arrays import Bools, Floats, Ints
-from dsse_opt.solvers.normal import Normal, Prior
+from dsse_opt.solvers.normal_distribution import Normal, Prior
 from dsse_opt.unknowns.correction import Correction
 
 _DRAWS = 64  # that stand for a covariance in an estimate, whose sigmas are then off by a tenth
@@ -86,8 +86,8 @@ class Posterior:
         else:
             noise = np.linalg.qr(np.random.default_rng(0).normal(size=(ends[-1], _DRAWS)))[0]
             noise *= np.sqrt(ends[-1] / _DRAWS)
-        own, of_added, of_more = np.split(noise, ends[:-1])
-        values = self._normal.root_times(own) + added @ of_added
+        of_present, of_added, of_more = np.split(noise, ends[:-1])
+        values = self._normal.root_times(of_present) + added @ of_added
         return np.vstack([values, np.reshape(more, (-1, 1)) * of_more])
 
     def given(self, mean: Floats, held: Bools, at: Floats) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from dsse_opt.estimation.optimum import unless_absurd
+from dsse_opt.estimation.false_optima import unless_absurd
 from dsse_opt.formulations.labels import Labels
 from dsse_opt.late import pyo
 from dsse_opt.mappings.base import Near
@@ -16,7 +16,17 @@ if TYPE_CHECKING:
 
 
 class Problem:
-    """What `Estimator.build` returns. `model` is an ordinary Pyomo `ConcreteModel`."""
+    """What `Estimator.build` returns. `model` is an ordinary Pyomo `ConcreteModel`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> problem = dsse.Estimator(network, pseudo=True).build()
+    >>> _ = problem.model.rules.add(problem.expression("load.611", "p", 3) == 150)
+    >>> round(problem.solve().injections.query("element == 'load.611'").p_kw.item())
+    150
+    """
 
     def __init__(self, program: Program) -> None:
         self.model: pyo.ConcreteModel = program.model

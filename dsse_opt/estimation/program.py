@@ -20,16 +20,16 @@ from pyomo.common.gc_manager import PauseGC
 from dsse_opt.constraints.rows import LimitRows
 from dsse_opt.criteria.objective import add_objective
 from dsse_opt.errors import SolveError
-from dsse_opt.estimation.additions import Additions
 from dsse_opt.estimation.parameters import fitted
 from dsse_opt.estimation.problem import Problem
 from dsse_opt.estimation.task import Task
+from dsse_opt.estimation.user_additions import Additions
 from dsse_opt.formulations.base import bound, express
 from dsse_opt.formulations.tie_break import Pull, add_tie_break
 from dsse_opt.mappings.errors import Errors
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.pseudo import StandIns
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Complexes
 from dsse_opt.results.estimates import Estimates
 from dsse_opt.solvers import dispatch
@@ -48,10 +48,10 @@ class Program:
             formulation = bound(settings.formulation, model, layout, task.start, settings.reference)
             before = set(model.component_map(pyo.Var))
             formulation.variables()
-            own = (
+            added = (
                 item for name, item in model.component_map(pyo.Var).items() if name not in before
             )
-            self._scaled = [variable for item in own for variable in item.values()]
+            self._scaled = [variable for item in added for variable in item.values()]
             self._unknowns = unknowns = Variables(task.record, formulation)
             formulation.ohms_law()
             formulation.kirchhoffs_law()
@@ -69,7 +69,7 @@ class Program:
     def _break_ties(self) -> None:
         task, now, start = self.task, self.task.observations.snapshot[None], self.task.start[None]
         if task.underdetermined(now, start)[0]:
-            legs = task.layout.own_meters.unmetered(now.weight > 0)
+            legs = task.layout.injection_meters.unmetered(now.weight > 0)
             add_tie_break(
                 self.formulation, Pull.of(task.layout.circuit, task.system.unknowns(start), legs)
             )
@@ -103,8 +103,8 @@ class Program:
         state, errors = self.formulation.state(), self.errors.values()
         task, is_own = self.task, self.additions.are_changed() or not self.errors.are_as_read()
         if not task.record.parameters:
-            own = is_own and self.additions.analysed(task.system, task.snapshot)
-            return task.estimates(self._block, own or state[None], errors[None], [run])
+            analysis = is_own and self.additions.analysed(task.system, task.snapshot)
+            return task.estimates(self._block, analysis or state[None], errors[None], [run])
         task, state = self._corrected(state)
         found = task.estimates(self._block, state[None], errors[None], [run])
         found.approximate.extend(["with unknowns, they count no other addition"] * is_own)
@@ -113,10 +113,12 @@ class Program:
     def _corrected(self, state: Complexes) -> tuple[Task, Complexes]:
         """The task on the network that the unknowns have found, and the same state there."""
         task, found = self.task, replace(self.task.record, logs=self._unknowns.logs())
-        with Archive([self._block], StandIns(None)) as archive:
+        with SnapshotStore([self._block], StandIns(None)) as archive:
             judged = fitted(found, archive, task.settings.reference, is_optimum=True)
-        own = Task.of(task.settings.corrected(*judged), task.observations.table)
-        return own, own.layout.reduction.reduced(task.layout.reduction.restore @ state)
+        corrected_task = Task.of(task.settings.corrected(*judged), task.observations.table)
+        return corrected_task, corrected_task.layout.reduction.reduced(
+            task.layout.reduction.restore @ state
+        )
 
     def _run(self) -> Run:
         settings = self.task.settings

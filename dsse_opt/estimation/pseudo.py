@@ -17,7 +17,7 @@ from dsse_opt.errors import InputError, MeasurementError
 from dsse_opt.ingest import time_columns
 from dsse_opt.io.tables import read_table
 from dsse_opt.measurements import table as tables
-from dsse_opt.measurements.course import Course
+from dsse_opt.measurements.load_profiles import LoadProfiles
 from dsse_opt.measurements.numbers import DecimalMark
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.pseudo import Priors, nominal_readings, read_by_bus
@@ -37,6 +37,13 @@ class Pseudo:
     optional `q_kvar`, or a `factor` on the nominal power. Later rows override earlier ones.
     A row with a `time` holds from then until the element's next. In a series, an injection that
     no profile names follows the metered ones of its kind.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> estimator = dsse.Estimator(dsse.cases.ieee13(), pseudo=dsse.Pseudo(relative=0.3))
+    >>> estimator.solve().summary["observable"]
+    True
     """
 
     relative: float = 0.5
@@ -67,7 +74,7 @@ def priors_of(pseudo: Pseudo, network: Network) -> Priors:
     learn = ~table.element.isin([name for _, name, _ in rows]).to_numpy()
     timed = [(times[row], name, kva) for row, name, kva in rows if row in times]
     course = (
-        Course(network, pd.DataFrame(timed), pseudo.relative, tables.origin(profile))
+        LoadProfiles(network, pd.DataFrame(timed), pseudo.relative, tables.origin(profile))
         if timed
         else None
     )

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsse_opt.criteria import RWLAV, RWLS, WLAV, WLS, Huber
-from dsse_opt.diagnostics.linear import Linearization, at_optimum
-from dsse_opt.diagnostics.own_model import Own, positions
+from dsse_opt.diagnostics.linearization import Linearization, at_optimum
+from dsse_opt.diagnostics.user_model import UserModelAnalysis, positions
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.estimation.task import Task
 from dsse_opt.formulations import ACP, ACR, IVR, is_stock
-from dsse_opt.formulations.shortcut import Shortcut
+from dsse_opt.formulations.ivr_matrices import Shortcut
 from dsse_opt.formulations.tie_break import Pull
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.observations import Snapshot
@@ -50,7 +50,9 @@ class Found:
     errors: Floats
     runs: Runs
     linear: Linearization | None = None  # of all the snapshots, if solving them has left it
-    own: dict[int, Own] = field(default_factory=dict)  # for those whose model is not the stock one
+    own: dict[int, UserModelAnalysis] = field(
+        default_factory=dict
+    )  # for those whose model is not the stock one
 
     def open(self, among: Bools) -> Ints:
         return np.setdiff1d(np.flatnonzero(among), list(self.runs)).astype(np.intp)
@@ -107,7 +109,7 @@ class Routes:
         if not len(todo):
             return
         system, now = self.task.system, found.now[todo]
-        x, legs = system.unknowns(found.states[todo]), system.layout.own_meters.unmetered
+        x, legs = system.unknowns(found.states[todo]), system.layout.injection_meters.unmetered
         pull = Pull.of(system.circuit, x, legs(now.weight > 0)) if pulled else None
         absolute = np.pad(self._absolute, (0, len(pull.columns) if pull else 0))
         solutions, runs = _iterate(Shortcut(system, now, pull), x, absolute, len(self._absolute))
@@ -145,10 +147,10 @@ class Routes:
         values = formulation.values_at(system.states(x)) | {"emf": x[:, 2 * system.circuit.size :]}
         problem = compiled.problem
         start = np.tile(problem.start, (len(todo), 1))
-        for name, own in values.items():
+        for name, numbers in values.items():
             variables = list(compiled.program.model.component(name).values())
             columns = positions(variables, problem.variables)
-            start[:, columns[columns >= 0]] = own[:, columns >= 0]
+            start[:, columns[columns >= 0]] = numbers[:, columns >= 0]
         # A reading of |V| has a variable of its own, which appears in that reading's row.
         magnitudes = positions(list(formulation.workspace.block.extra.values()), problem.variables)
         rows, columns = problem.jacobianstructure()

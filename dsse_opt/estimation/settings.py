@@ -12,13 +12,13 @@ import pandas as pd
 from dsse_opt.constraints.base import Constraint, Limits
 from dsse_opt.criteria import CRITERIA, Criterion
 from dsse_opt.errors import InputError, MeasurementError, unknown_choice, warn
-from dsse_opt.estimation import stored
+from dsse_opt.estimation import calibration_file
 from dsse_opt.estimation.edited_records import adapted, signatures_of
 from dsse_opt.estimation.pseudo import Pseudo, priors_of
 from dsse_opt.formulations import FORMULATIONS, Formulation
 from dsse_opt.ingest.readings import read_measurements
 from dsse_opt.measurements.block import Block
-from dsse_opt.measurements.placing import Placer
+from dsse_opt.measurements.phases_and_signs import Placer
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.pseudo import Priors
 from dsse_opt.measurements.states import NO_METERS, split_log
@@ -129,12 +129,12 @@ class Settings:
         about = replace(self.about, network=locator.network, gives_hints=False)
         about = replace(about, parameters=parameters, meters=correction.meters)
         limits = Limits(self.limits.constraints, locator)
-        own = replace(self, locator=locator, limits=limits, about=about)
+        settings = replace(self, locator=locator, limits=limits, about=about)
         pseudo = self.pseudo and self.pseudo.with_rows(unrecorded_readings(correction.wiring))
         if pseudo and correction.habits and correction.errors:
             scale = correction.errors.levels.get("pseudo q", 1.0) ** -0.5
             pseudo = replace(pseudo, habits=correction.habits, reactive_scale=scale)
-        return replace(own, pseudo=pseudo, unknowns=[], correction=correction)
+        return replace(settings, pseudo=pseudo, unknowns=[], correction=correction)
 
     def operated(
         self,
@@ -192,14 +192,14 @@ def _correction(
 ) -> tuple[Correction, list[str]]:
     """For this network, whose records may have been edited since, and the warnings about that."""
     if isinstance(calibration, str | os.PathLike):
-        return stored.read_correction(calibration, network)
+        return calibration_file.read_correction(calibration, network)
     if not isinstance(found := getattr(calibration, "correction", None), Correction):
         raise InputError(f"expected a Calibration or its folder, not {type(calibration).__name__}")
-    own = replace(found, record=network)
+    on_record = replace(found, record=network)
     if found.record is network:
-        return own, []
-    own, said = adapted(own, signatures_of(found), "the calibration")
-    return own, [said] * bool(said)
+        return on_record, []
+    on_record, said = adapted(on_record, signatures_of(found), "the calibration")
+    return on_record, [said] * bool(said)
 
 
 def _block(what: str, choice: Any, base: type, known: Mapping[str, type]) -> Any:

@@ -10,9 +10,9 @@ from dsse_opt.estimation.settings import Settings
 from dsse_opt.events.history import History
 from dsse_opt.events.survey import Knowledge, Survey
 from dsse_opt.measurements import table as tables
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.pseudo import StandIns
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 
 
 def follows_changes(settings: Settings, log: pd.DataFrame) -> bool:
@@ -55,5 +55,5 @@ def history_of(settings: Settings, blocks: Iterable[Block], log: pd.DataFrame) -
     )
     # Outages are found from the meters alone, so they need no pseudo-measurements.
     pseudo = settings.pseudo if correction or len(log) else None
-    with Archive(blocks, StandIns(pseudo)) as archive:
+    with SnapshotStore(blocks, StandIns(pseudo)) as archive:
         return Survey(known, archive, log).history

@@ -11,13 +11,13 @@ import pandas as pd
 from dsse_opt.criteria import CRITERIA, MLE, RWLS, WLS, Criterion
 from dsse_opt.criteria.objective import criteria_of
 from dsse_opt.diagnostics.assessment import Assessment, linearized
-from dsse_opt.diagnostics.linear import Linearization
-from dsse_opt.diagnostics.own_model import Own
+from dsse_opt.diagnostics.linearization import Linearization
+from dsse_opt.diagnostics.user_model import UserModelAnalysis
 from dsse_opt.diagnostics.widening import Widening
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.formulations.base import refusal
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.formulations.shared_errors import system_for, without_shared_errors
-from dsse_opt.formulations.shortcut import System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.formulations.tie_break import Pull
 from dsse_opt.measurements.block import Block
@@ -113,14 +113,14 @@ class Task:
             axis=1
         )
         anchored = (reference == "fixed") | voltages & (reference in ("angles", "balanced"))
-        found = np.array(~anchored | self.layout.own_meters.unmetered(present).any(axis=1))
+        found = np.array(~anchored | self.layout.injection_meters.unmetered(present).any(axis=1))
         if found.any():  # with fewer readings than unknowns there is no doubt
             doubted = np.flatnonzero(found & (present.sum(axis=1) >= self.system.null_space.free))
             patterns = [row.tobytes() for row in present[doubted]]
             _, first, pattern = np.unique(patterns, return_index=True, return_inverse=True)
             if len(some := doubted[first]):
                 linear = linearized(self.system, starts[some], now[some])
-                legs = self.layout.own_meters.unmetered(present[some])
+                legs = self.layout.injection_meters.unmetered(present[some])
                 is_faint = Pull.of(self.system.circuit, linear.x, legs).outweighs(
                     linear.covariance_times, linear.x.shape[1]
                 )
@@ -128,12 +128,16 @@ class Task:
         return found
 
     def estimates(
-        self, block: Block, found: Complexes | Linearization | Own, errors: Floats, runs: list[Run]
+        self,
+        block: Block,
+        found: Complexes | Linearization | UserModelAnalysis,
+        errors: Floats,
+        runs: list[Run],
     ) -> Estimates:
         """Judge the states that were `found`, or a linearisation at them."""
         seen, formulation = self.observations, self.settings.formulation
         system, about, causes = self.system, self.settings.about, []
-        if isinstance(found, Own):
+        if isinstance(found, UserModelAnalysis):
             causes = found.approximate + ["they leave out the calibration's doubt"] * bool(
                 self._effects
             )

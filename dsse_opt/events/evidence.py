@@ -16,15 +16,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.diagnostics.referral import Referral
 from dsse_opt.errors import DsseError
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.formulations.shared_errors import system_for
-from dsse_opt.formulations.shortcut import System
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.layout import lay_out
 from dsse_opt.measurements.observations import MeterChanges, observe
 from dsse_opt.measurements.probes import Locator
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Complexes, Floats, Ints
 from dsse_opt.network.controls import control_buses, control_of
 from dsse_opt.network.network import Network
@@ -94,7 +94,7 @@ class Weighing:
     def __init__(
         self,
         network: Network,
-        archive: Archive,
+        archive: SnapshotStore,
         meters: MeterChanges | None,
         reference: str,
         controls: Sequence[str],
@@ -121,7 +121,7 @@ class Weighing:
         for topology in dict.fromkeys(topologies):
             if (referral := self._referral(topology)) is None:
                 continue
-            places = np.flatnonzero([own == topology for own in topologies])
+            places = np.flatnonzero([other == topology for other in topologies])
             size = max(_STACK_ENTRIES // (referral.system.width * (len(self.controls) + 10)), 1)
             for some in np.array_split(places, -(-len(places) // size)):
                 numbers = self._archive.numbers(snapshots[some])

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from dsse_opt.diagnostics.significance import critical_value, robust_sigma
-from dsse_opt.measurements.archive import Archive
-from dsse_opt.measurements.balance import balance_signs
 from dsse_opt.measurements.observations import Observations
 from dsse_opt.measurements.quantities import INTERRUPTION_PU
+from dsse_opt.measurements.snapshot_store import SnapshotStore
+from dsse_opt.measurements.substation_balance import balance_signs
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import Clock
@@ -26,7 +26,7 @@ _FEWEST = 8  # of those, for a line and the scatter around it
 class HeadBalance:
     """Powers are in per unit, and positive when the customers draw them."""
 
-    def __init__(self, network: Network, archive: Archive, seen: Observations) -> None:
+    def __init__(self, network: Network, archive: SnapshotStore, seen: Observations) -> None:
         self._archive, self._seen = archive, seen
         self._drawn, self._head = balance_signs(network.grid, seen)
 

@@ -42,7 +42,9 @@ def from_json(stored: dict[str, Any], network: Network) -> OperatingRecord:
     """On today's network, which may lack an element that the run had."""
     times, known = times_of(stored["times"]), network.grid.elements
     rows = zip(times_of(stored["event_times"]), stored["events"], strict=True)
-    steps = {name: np.array(own) for name, own in stored["steps"].items() if name in known}
+    steps = {
+        name: np.array(positions) for name, positions in stored["steps"].items() if name in known
+    }
     model = Topology(
         (name, is_closed) for name, is_closed in stored["usual_model"] if name in known
     )
@@ -53,7 +55,11 @@ def from_json(stored: dict[str, Any], network: Network) -> OperatingRecord:
         usual_model=model,
         events=events_table([(time, *row) for time, row in rows], times),
         steps=steps,
-        ends={(name, kind): Ends(**own) for name, kind, own in stored["ends"] if name in known},
+        ends={
+            (name, kind): Ends(**ends_fields)
+            for name, kind, ends_fields in stored["ends"]
+            if name in known
+        },
         dead={t: frozenset(buses) for buses, snapshots in stored["dead"] for t in snapshots},
         blackouts=frozenset(stored["blackouts"]),
         faults=[
@@ -70,12 +76,12 @@ def joined(runs: Sequence[OperatingRecord]) -> OperatingRecord:
     zone = getattr(runs[-1].times, "tz", None)
     every = [run.times.tz_convert(zone) if zone else run.times for run in runs]
     times = every[0].append(every[1:]).sort_values()
-    places = [times.get_indexer(own) for own in every]
+    places = [times.get_indexer(run_times) for run_times in every]
     steps: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(times), np.nan))
     dead, blackouts = dict[int, frozenset[str]](), set[int]()
     for run, place in zip(runs, places, strict=True):
-        for name, own in run.steps.items():
-            steps[name][place] = own
+        for name, run_steps in run.steps.items():
+            steps[name][place] = run_steps
         dead |= {int(place[t]): buses for t, buses in run.dead.items()}
         blackouts.update(place[list(run.blackouts)].tolist())
     rows = [(row[0].tz_convert(zone) if zone else row[0], *row[1:]) for row in _events(runs)]
@@ -107,7 +113,7 @@ def _events(runs: Sequence[OperatingRecord]) -> Iterator[tuple[Any, ...]]:
             branch = control_of(run.network, name)
             recorded = branch.tap if parameter == TAP else float(branch.is_closed)
             old, new = (
-                own.ends.get((name, parameter), Ends(recorded, recorded)) for own in (before, run)
+                side.ends.get((name, parameter), Ends(recorded, recorded)) for side in (before, run)
             )
             if old.last != new.first and (chance := old.last_chance * new.first_chance) > 1 / 2:
                 source = LOGGED if new.is_logged else INFERRED

@@ -96,7 +96,7 @@ class States:
                 for run in runs
             ]
             when = f" {listing(spans, 3)}"
-        said, shown = (self._in_words(own[runs[0][0]]) for own in (self.log.last, self.whole))
+        said, shown = (self._in_words(states[runs[0][0]]) for states in (self.log.last, self.whole))
         yield (
             f"the readings contradict the log of {self.branch.name}{when}. Where that begins, the "
             f"log says {said}, and the readings show {shown}. The estimates follow the readings"

@@ -150,8 +150,18 @@ def _over_intervals(
     if times is None:
         if np.ptp(positions):
             tables.reject(rows, 1, f"{branch.name} has several states, and no times to order them")
-        own = positions[-1:]
-        return Logged(branch, parameter, own, 0 * own, own, own, own, own, [])
+        held_positions = positions[-1:]
+        return Logged(
+            branch,
+            parameter,
+            held_positions,
+            0 * held_positions,
+            held_positions,
+            held_positions,
+            held_positions,
+            held_positions,
+            [],
+        )
     starts, ends, moments = _intervals(times, stamps := pd.Index(rows["time"]))
     order = np.argsort(moments, kind="stable")
     moments, held = moments[order], np.append(recorded, positions[order])
@@ -159,11 +169,15 @@ def _over_intervals(
     mean, lowest, highest = np.tile(held[first], (3, 1))
     spread = np.zeros(len(starts))
     for k in np.flatnonzero(last > first).tolist():
-        own = held[first[k] : last[k] + 1]
+        held_positions = held[first[k] : last[k] + 1]
         lengths = np.diff([starts[k], *moments[first[k] : last[k]], ends[k]])
-        if np.ptp(own):
-            mean[k], lowest[k], highest[k] = np.average(own, weights=lengths), own.min(), own.max()
-            spread[k] = np.sqrt(np.average((own - mean[k]) ** 2, weights=lengths))
+        if np.ptp(held_positions):
+            mean[k], lowest[k], highest[k] = (
+                np.average(held_positions, weights=lengths),
+                held_positions.min(),
+                held_positions.max(),
+            )
+            spread[k] = np.sqrt(np.average((held_positions - mean[k]) ** 2, weights=lengths))
     snapshots: Ints = ends.searchsorted(moments, "right")
     is_event = (np.abs(np.diff(held)) > 1e-9) & (moments >= starts[0]) & (moments < ends[-1])
     changes = [

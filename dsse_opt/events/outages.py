@@ -23,11 +23,11 @@ from dsse_opt.errors import DsseError
 from dsse_opt.events.evidence import Topology
 from dsse_opt.events.head_balance import HeadBalance
 from dsse_opt.events.positions import runs_of
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.measurements.observations import MeterChanges, observe
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.quantities import CURRENTS, INTERRUPTION_PU, LIVE_PU, POWERS
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.measurements.table import parse_side
 from dsse_opt.network.arrays import Bools, Floats, Ints, Sparse, selection
 from dsse_opt.network.feeding import Feeding
@@ -55,7 +55,9 @@ class Signs:
 class MeterSigns:
     """What each meter shows of its supply. A meter is the channels of one side of an element."""
 
-    def __init__(self, locator: Locator, archive: Archive, meters: MeterChanges | None) -> None:
+    def __init__(
+        self, locator: Locator, archive: SnapshotStore, meters: MeterChanges | None
+    ) -> None:
         network, self._archive = locator.network, archive
         with suppress(DsseError):  # a meter behind an open switch may have a supply all the same
             locator = (
@@ -173,7 +175,7 @@ class _Parts:
             while (above := self.parent.item(path[-1])) >= 0 and could_be[above]:
                 path.append(above)
             if counts[path[-1]] == counts[bus]:
-                yield next((own for own in path if self._is_switched[own]), bus)
+                yield next((branch for branch in path if self._is_switched[branch]), bus)
 
     def meters_fed_by(self, root: int) -> Bools:
         return self._below[[root]].toarray()[0] > 0
@@ -182,8 +184,8 @@ class _Parts:
         """The buses that these feed, and those of any zone with several dark meters and no life."""
         dead = np.any([self._fed_by(root) for root in roots], axis=0)
         counts, lives = (
-            np.bincount(self._zones[self._buses], own, len(self._zones) + 1)
-            for own in (dark, alive)
+            np.bincount(self._zones[self._buses], flags, len(self._zones) + 1)
+            for flags in (dark, alive)
         )
         is_fed = np.isin(self._zones, self._zones[self.parent < 0])
         has_life_beyond = np.isin(self._zones, self._zones[self._below @ alive > 0])
@@ -192,7 +194,9 @@ class _Parts:
 
 
 class OutageSearch:
-    def __init__(self, locator: Locator, archive: Archive, meters: MeterChanges | None) -> None:
+    def __init__(
+        self, locator: Locator, archive: SnapshotStore, meters: MeterChanges | None
+    ) -> None:
         self._network, self._archive = locator.network, archive
         self.signs = MeterSigns(locator, archive, meters)
         self._parts: dict[Topology, _Parts] = {}

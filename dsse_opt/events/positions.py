@@ -85,11 +85,11 @@ def found_tracks(
             tracks[k] = _followed(
                 start, measure, 1 / seen, evidence.flows[:, k], len(tracks), is_calibrated
             )
-            own = 1 / np.maximum(tracks[k].variance, 1 / _KNOWN_PRECISION) - seen
-            own = np.maximum(own, UNKNOWN_PRECISION)
+            gained_precision = 1 / np.maximum(tracks[k].variance, 1 / _KNOWN_PRECISION) - seen
+            gained_precision = np.maximum(gained_precision, UNKNOWN_PRECISION)
             moved = tracks[k].position - at[:, k]
-            weighted[:, k] = moved * (own + seen) - seen * (measure - at[:, k])
-            added, precision[:, k] = own - precision[:, k], own
+            weighted[:, k] = moved * (gained_precision + seen) - seen * (measure - at[:, k])
+            added, precision[:, k] = gained_precision - precision[:, k], gained_precision
             share = added / (1 + added * column[:, k])  # Sherman and Morrison's update
             covariance -= share[:, None, None] * column[:, :, None] * column[:, None]
         after = np.column_stack([track.position for track in tracks])

@@ -84,18 +84,18 @@ def follow(
     tried = likelihoods[1:, :, : 2 if is_mover else None]
     chance, bias, factor = np.unravel_index(tried.argmax(), tried.shape)
 
-    errors, own = measure[:, None] - _BIASES[bias] - centres, noise[:, [factor]]
-    seen = _scaled(_log_density(errors, own + widths))[0]
+    errors, measure_noise = measure[:, None] - _BIASES[bias] - centres, noise[:, [factor]]
+    seen = _scaled(_log_density(errors, measure_noise + widths))[0]
     chances = _smoothed(seen, starts[chance + 1], moves[chance + 1])
-    share = widths / (widths + own)
+    share = widths / (widths + measure_noise)
     means = centres + np.clip(share * errors, -0.5, 0.5)
     mean = (chances * means).sum(axis=1)
-    on_step = chances * ~is_between / own
+    on_step = chances * ~is_between / measure_noise
     rest = (on_step * errors).sum() / (on_step.sum() + _BIAS_SIGMA**-2)
     whole = chances[:, ::2] + _TINY
     return Path(
         mean=mean - rest * chances[:, is_between].sum(axis=1),
-        variance=(chances * (share * own + (means - mean[:, None]) ** 2)).sum(axis=1),
+        variance=(chances * (share * measure_noise + (means - mean[:, None]) ** 2)).sum(axis=1),
         whole=_ends(centres, likeliest(np.log(seen), starts[chance + 1], moves[chance + 1])),
         steps=steps,
         chances=whole / whole.sum(axis=1, keepdims=True),
@@ -139,8 +139,8 @@ def _log_likelihoods(
         logs = _log_density(errors, noise[some, None, :, None] + widths)
         seen, peaks = _scaled(logs.reshape(len(logs), -1, len(centres)))
         total += peaks.sum(axis=0)
-        for own in seen:
-            belief = belief * own
+        for likelihoods in seen:
+            belief = belief * likelihoods
             sums = belief.sum(axis=2)
             total += np.log(sums)
             belief = (belief / sums[..., None]) @ moves
@@ -150,8 +150,8 @@ def _log_likelihoods(
 def _smoothed(seen: Floats, start: Floats, moves: Floats) -> Floats:
     """Each state's chance in each snapshot, given all of them: the forward-backward algorithm."""
     chances, belief = np.empty_like(seen), start
-    for t, own in enumerate(seen):
-        chances[t] = belief * own / (belief @ own)
+    for t, likelihoods in enumerate(seen):
+        chances[t] = belief * likelihoods / (belief @ likelihoods)
         belief = chances[t] @ moves
     later = np.ones(len(start))
     for t in reversed(range(len(seen))):

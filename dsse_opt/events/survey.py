@@ -23,11 +23,11 @@ from dsse_opt.events.log import laid_over
 from dsse_opt.events.outages import Outages, OutageSearch
 from dsse_opt.events.positions import Track, found_tracks
 from dsse_opt.events.transfers import TransferSearch, changed
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.block import channel_keys
 from dsse_opt.measurements.meter_errors import KnownFault, channel_names
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.measurements.probes import Locator
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.measurements.states import CLOSED
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.network.controls import control_of
@@ -62,7 +62,7 @@ class Knowledge:
 class Survey:
     """`history` is the outcome. `tracks` are the controls', and `weighing` has solved them."""
 
-    def __init__(self, known: Knowledge, archive: Archive, log: pd.DataFrame) -> None:
+    def __init__(self, known: Knowledge, archive: SnapshotStore, log: pd.DataFrame) -> None:
         self._known, self._archive, self._network = known, archive, known.locator.network
         self._times = archive.times if archive.has_times else None
         logs, count = laid_over(log, self._network, self._times), len(archive.times)
@@ -122,9 +122,9 @@ class Survey:
                 changed(
                     self._network,
                     self._topologies[t],
-                    {n: bool(own(item)) for n, item in moving.items()},
+                    {n: bool(position_of(item)) for n, item in moving.items()},
                 )
-                for own in (lambda item, t=t: item.first[t], lambda item, t=t: item.last[t])
+                for position_of in (lambda item, t=t: item.first[t], lambda item, t=t: item.last[t])
             ]
             search = TransferSearch(self._network, self.weighing, self._search, positions)
             fit = search.fit(options, at.repeat(2))
@@ -139,7 +139,9 @@ class Survey:
                     for n, item in moving.items()
                 },
             )
-            before, after = (self.weighing.voltages(own, at, positions[at])[0] for own in options)
+            before, after = (
+                self.weighing.voltages(option, at, positions[at])[0] for option in options
+            )
             yield t, spread[t] * (after - before) * (before * after != 0)
 
     def _follow_readings(self) -> None:
@@ -177,7 +179,10 @@ class Survey:
             branch, log = control_of(network, name), self._switch_logs.get(name)
             found, logged = (
                 np.array(
-                    [((name, not branch.is_closed) in own) != branch.is_closed for own in every]
+                    [
+                        ((name, not branch.is_closed) in topology) != branch.is_closed
+                        for topology in every
+                    ]
                 )
                 for every in (self._topologies, self._logged)
             )
@@ -239,9 +244,14 @@ class Survey:
         buses, topologies = np.array(self._network.buses), set(self._topologies)
         if not any(topologies) and not self._outages.blackouts:
             return
-        supplied = {own: self._search.supplied(own) for own in {Topology(), *topologies}}
+        supplied = {
+            topology: self._search.supplied(topology) for topology in {Topology(), *topologies}
+        }
         is_ever = np.any(list(supplied.values()), axis=0)
-        dead = {own: frozenset(buses[is_ever & ~supplied[own]].tolist()) for own in topologies}
+        dead = {
+            topology: frozenset(buses[is_ever & ~supplied[topology]].tolist())
+            for topology in topologies
+        }
         for t, topology in enumerate(self._topologies):
             more = buses[self._outages.dead[t]].tolist() if t in self._outages.blackouts else ()
             if found := dead[topology].union(more) if more else dead[topology]:
@@ -257,7 +267,7 @@ def _by_channel(cells: dict[int, Ints], labels: Sequence[Any]) -> dict[Any, Ints
     return {label: np.array(snapshots) for label, snapshots in found.items()}
 
 
-def _zero_faults(outages: Outages, archive: Archive) -> Iterator[KnownFault]:
+def _zero_faults(outages: Outages, archive: SnapshotStore) -> Iterator[KnownFault]:
     if not outages.faulty:
         return
     for name, snapshots in _by_channel(outages.faulty, channel_names(archive.channels)).items():

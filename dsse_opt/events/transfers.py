@@ -38,17 +38,17 @@ def changed(network: Network, topology: Topology, operation: Operation) -> Topol
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class TopologyFit:
     """Each snapshot's chi-square and degrees of freedom, and its live meters with no supply."""
 
     misfit: Floats
     freedom: Floats
     cut_off: Ints
 
-    def take(self, rows: Ints) -> Fit:
-        return Fit(self.misfit[rows], self.freedom[rows], self.cut_off[rows])
+    def take(self, rows: Ints) -> TopologyFit:
+        return TopologyFit(self.misfit[rows], self.freedom[rows], self.cut_off[rows])
 
-    def with_rows(self, rows: Ints, other: Fit) -> Fit:
+    def with_rows(self, rows: Ints, other: TopologyFit) -> TopologyFit:
         new = self.take(np.arange(len(self.misfit)))
         new.misfit[rows], new.freedom[rows] = other.misfit, other.freedom
         new.cut_off[rows] = other.cut_off
@@ -76,9 +76,11 @@ class TransferSearch:
 
     def fit(
         self, topologies: Sequence[Topology], snapshots: Ints, known: Evidence | None = None
-    ) -> Fit:
-        own = known or self._weighing.evidence(topologies, snapshots, self._positions[snapshots])
-        return Fit(own.misfit, own.freedom, self.cut_off(topologies, snapshots))
+    ) -> TopologyFit:
+        evidence = known or self._weighing.evidence(
+            topologies, snapshots, self._positions[snapshots]
+        )
+        return TopologyFit(evidence.misfit, evidence.freedom, self.cut_off(topologies, snapshots))
 
     def found(
         self, topologies: Sequence[Topology], held: dict[int, Bools], known: Evidence | None
@@ -96,7 +98,7 @@ class TransferSearch:
             if not (operations := self._promising(topologies, held, fit, suspects)):
                 break
             trials = [
-                [self._after(own, item, held.get(t)) for t, own in enumerate(topologies)]
+                [self._after(topology, item, held.get(t)) for t, topology in enumerate(topologies)]
                 for item in operations
             ]
             fits = [fit, *(self._refitted(fit, topologies, trial) for trial in trials)]
@@ -109,7 +111,9 @@ class TransferSearch:
                 fit = fit.with_rows(run, fits[choice].take(run))
         return topologies, chances
 
-    def _refitted(self, fit: Fit, given: list[Topology], trial: list[Topology]) -> Fit:
+    def _refitted(
+        self, fit: TopologyFit, given: list[Topology], trial: list[Topology]
+    ) -> TopologyFit:
         rows = np.flatnonzero([old != new for old, new in zip(given, trial, strict=True)])
         return fit.with_rows(rows, self.fit([trial[t] for t in rows.tolist()], rows))
 
@@ -121,7 +125,7 @@ class TransferSearch:
         return topology if is_wrong else other
 
     def _promising(
-        self, topologies: list[Topology], held: dict[int, Bools], fit: Fit, suspects: Ints
+        self, topologies: list[Topology], held: dict[int, Bools], fit: TopologyFit, suspects: Ints
     ) -> list[Operation]:
         """The operations that help most on any of a sample of the suspect snapshots."""
         if not len(suspects):
@@ -134,19 +138,19 @@ class TransferSearch:
                 is_new = frozenset(item.items()) not in tried and len(tried) < _MOST_TRIED
                 if is_new and self._after(topologies[t], item, held.get(t)) != topologies[t]:
                     trial = [self._after(topologies[k], item, held.get(k)) for k in sample.tolist()]
-                    own = self.fit(trial, sample)
-                    gain = fit.cost[sample] - own.cost
-                    tried[frozenset(item.items())] = (gain - _least_gain(own)).max()
+                    trial_fit = self.fit(trial, sample)
+                    gain = fit.cost[sample] - trial_fit.cost
+                    tried[frozenset(item.items())] = (gain - _least_gain(trial_fit)).max()
         best = sorted(tried, key=lambda item: -tried[item])[:_MOST_FOLLOWED]
         return [dict(sorted(item)) for item in best if tried[item] > 0]
 
 
-def _least_gain(fit: Fit) -> Floats:
+def _least_gain(fit: TopologyFit) -> Floats:
     """That an operation must bring: more than chance, and more than it leaves unexplained."""
     return np.maximum(np.minimum(fit.misfit, _IMPOSSIBLE) - fit.freedom, critical_value() ** 2)
 
 
-def _accepted(fits: list[Fit]) -> Iterator[tuple[int, Ints, float]]:
+def _accepted(fits: list[TopologyFit]) -> Iterator[tuple[int, Ints, float]]:
     """Runs of snapshots with a better fit than the first: which, the run, and its chance."""
     costs = np.column_stack([fit.cost for fit in fits])
     misfits = np.column_stack([np.minimum(fit.misfit, _IMPOSSIBLE) / fit.freedom for fit in fits])

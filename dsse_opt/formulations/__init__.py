@@ -14,7 +14,7 @@ FORMULATIONS: dict[str, type[Formulation]] = {
 
 def _described(mappings: dict[str, Mapping]) -> dict[str, tuple[type, dict[str, object]]]:
     """So that a copy, as a worker has, equals its original."""
-    return {name: (type(own), dict(vars(own))) for name, own in mappings.items()}
+    return {name: (type(mapping), dict(vars(mapping))) for name, mapping in mappings.items()}
 
 
 _MAPPINGS = {block: _described(block.mappings) for block in FORMULATIONS.values()}

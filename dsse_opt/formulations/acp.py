@@ -39,12 +39,24 @@ class Polar(Mapping):
 
 
 class ACP(PowerFormulation):
-    """Voltages `vm, va` at nodes and powers `p, q` on paths. With V = vm exp(j va):
+    """The AC power flow in powers, with the voltages in polar form.
+
+    The variables are `vm, va` at the nodes, and `p, q` in the branches and the injections::
 
         A V = Z conj(S / V) + E
         Σ S + V conj(Y V) = 0        at each node
 
-    Exact, for networks with no explicit neutral.
+    V holds the node voltages, and E the sources' voltages. A is the branches' incidence, Z their
+    impedance, and Y the shunts' admittance. S = p + jq. It is exact, and takes no explicit
+    neutral.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> estimator = dsse.Estimator(network, formulation=dsse.ACP(), pseudo=True)
+    >>> estimator.solve().status
+    'solved'
     """
 
     name = "acp"

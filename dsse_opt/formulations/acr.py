@@ -14,12 +14,24 @@ from dsse_opt.network.arrays import Complexes, Floats
 
 
 class ACR(PowerFormulation):
-    """Voltages `vr, vi` at nodes and powers `p, q` on paths.
+    """The AC power flow in powers, with the voltages in rectangular form.
+
+    The variables are `vr, vi` at the nodes, and `p, q` in the branches and the injections::
 
         A V = Z conj(S / V) + E
         Σ S + V conj(Y V) = 0        at each node
 
-    Exact, for networks with no explicit neutral.
+    V holds the node voltages, and E the sources' voltages. A is the branches' incidence, Z their
+    impedance, and Y the shunts' admittance. S = p + jq. It is exact, and takes no explicit
+    neutral.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> estimator = dsse.Estimator(network, formulation=dsse.ACR(), pseudo=True)
+    >>> estimator.solve().status
+    'solved'
     """
 
     name = "acr"

@@ -42,10 +42,10 @@ class Formulation(ABC):
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         """With mappings of its own, so that a change to them reaches no other instance."""
-        own = super().__new__(cls)
+        formulation = super().__new__(cls)
         if isinstance(shared := getattr(cls, "mappings", None), dict):
-            vars(own)["mappings"] = dict(shared)
-        return own
+            vars(formulation)["mappings"] = dict(shared)
+        return formulation
 
     def check(self, network: Network) -> None:  # noqa: B027
         """Raise `InputError` if these equations cannot hold the network."""
@@ -98,12 +98,20 @@ def bound(
     reference: str,
 ) -> Formulation:
     """The copy that works on one model."""
-    own = copy.copy(formulation)
-    own.model, own.circuit, own.start, own.no_load = model, layout.circuit, start, layout.no_load
-    own.emf, own.workspace = add_emf(model, layout.circuit, reference), Workspace(model, "mappings")
-    own.drawn = {}
-    vars(own).setdefault("labels", Labels(layout))
-    return own
+    bound_copy = copy.copy(formulation)
+    bound_copy.model, bound_copy.circuit, bound_copy.start, bound_copy.no_load = (
+        model,
+        layout.circuit,
+        start,
+        layout.no_load,
+    )
+    bound_copy.emf, bound_copy.workspace = (
+        add_emf(model, layout.circuit, reference),
+        Workspace(model, "mappings"),
+    )
+    bound_copy.drawn = {}
+    vars(bound_copy).setdefault("labels", Labels(layout))
+    return bound_copy
 
 
 def express(formulation: Formulation, probe: Probe, near: Near) -> Expression:

@@ -15,12 +15,24 @@ from dsse_opt.network.arrays import Complexes, Terms, row_terms
 
 
 class IVR(Formulation):
-    """Voltages `vr, vi` at nodes and currents `cr, ci` on paths. Both laws are linear.
+    """The laws in currents (I) and voltages (V), in rectangular form (R). Both are linear.
+
+    The variables are `vr, vi` at the nodes, and `cr, ci` in the branches and the injections::
 
         A V = Z J + E
         Aᵀ J + Cᵀ L + Y V = 0
 
-    It holds every network, explicit neutrals included.
+    V holds the node voltages, and E the sources' voltages. A is the branches' incidence, Z their
+    impedance, and Y the shunts' admittance. J holds the branches' currents, and L the
+    injections', which C connects. It is exact for every network, explicit neutrals included.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> estimator = dsse.Estimator(network, formulation=dsse.IVR(), pseudo=True)
+    >>> estimator.solve().status
+    'solved'
     """
 
     name = "ivr"

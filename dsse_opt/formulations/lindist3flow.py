@@ -28,6 +28,13 @@ class LinDist3Flow(PowerFormulation):
     U is the voltage with no load and no shunts, so U_i / U_j couples the phases. The same law
     gives each node's change of `angle`, which delta windings and pairs need. Approximate, for
     radial networks with no explicit neutral.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> dsse.Estimator(network, formulation=dsse.LinDist3Flow(), pseudo=True).solve().status
+    'solved'
     """
 
     name = "lindist3flow"

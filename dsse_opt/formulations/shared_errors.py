@@ -31,7 +31,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from dsse_opt.formulations.shortcut import Shortcut, System
+from dsse_opt.formulations.ivr_matrices import Shortcut, System
 from dsse_opt.formulations.starts import Starts
 from dsse_opt.measurements.meter_errors import (
     COMMON_DEMAND,
@@ -213,7 +213,7 @@ class SharedErrors(System):
         """For the priors in their order: a level's name, and its rows' variances."""
         ones = np.ones((len(now.value), 1))
         if self._deviation:
-            grid, meters = self.layout.network.grid, self.layout.own_meters
+            grid, meters = self.layout.network.grid, self.layout.injection_meters
             base_kw, reading = grid.assembly.base_va / 1e3, meters.power[:, 0]
             power = np.where(reading >= 0, now.value[:, reading], np.nan)
             power = np.where(np.isnan(power), np.abs(grid.nominal_legs), power)

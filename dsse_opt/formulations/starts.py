@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dsse_opt.formulations.shortcut import Shortcut, System
+from dsse_opt.formulations.ivr_matrices import Shortcut, System
 from dsse_opt.measurements.layout import MAX_DROP_PU
 from dsse_opt.measurements.observations import Snapshot
 from dsse_opt.network.arrays import Bools, Complexes, Floats

@@ -63,12 +63,12 @@ def add_tie_break(formulation: Formulation, pull: Pull) -> None:
         pull.columns.tolist(), pull.weight[0], pull.centre[0], strict=True
     ):
         index, part = divmod(column, 2)
-        own = (
+        unknown = (
             formulation.current(((index, 1.0),))[part]
             if index < size
             else model.emf[column - 2 * size]
         )
-        changes.append(float(weight) * (own - float(centre)))
+        changes.append(float(weight) * (unknown - float(centre)))
     rows = model.component_data_objects(pyo.Constraint, active=True)
     workspace = Workspace(model, "tie_break_sizes")
     if all(item.expr.polynomial_degree() in (0, 1) for item in (model.objective, *rows)):

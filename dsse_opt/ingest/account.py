@@ -32,8 +32,8 @@ def lines(
     unused = f" Not used: {listing(list(spool.unused))}." if spool.unused else ""
     yield f"Channels: {'; '.join(dict.fromkeys(channels))}.{unused}"
     stamps = {
-        f"its {own}" + " (no header says so; see --stamps)" * (stamping in streams.assumed)
-        for stamping, own in streams.stamps.items()
+        f"its {meaning}" + " (no header says so; see --stamps)" * (stamping in streams.assumed)
+        for stamping, meaning in streams.stamps.items()
     }
     yield (
         f"Intervals: {len(times)} of {step / 60:g} minutes, from {times[0]} to {times[-1]}, each "
@@ -77,7 +77,10 @@ def warnings(spool: Spool, register: Register, alone: bool = False) -> Iterator[
 
 def _missed(spool: Spool) -> Iterator[str]:
     """A channel of no use is left out in silence only if another gives what it speaks of."""
-    used = {(own.quantity, own.way if own.quantity == "p" else 0) for own, _ in spool.kinds}
+    used = {
+        (channel.quantity, channel.way if channel.quantity == "p" else 0)
+        for channel, _ in spool.kinds
+    }
     used |= {("p", 1), ("p", -1)} if ("p", 0) in used else set()
     wanted = {
         "import": ("p", 1),

@@ -96,7 +96,7 @@ class _Unpacker:
     def _in_zip(self, path: Path) -> Iterator[tuple[str, IO[bytes]]]:
         with path.open("rb") as file, zipfile.ZipFile(file) as archive:
             wanted, others = list[zipfile.ZipInfo](), list[zipfile.ZipInfo]()
-            for member in sorted(archive.infolist(), key=lambda own: own.filename):
+            for member in sorted(archive.infolist(), key=lambda member: member.filename):
                 name = PurePosixPath(member.filename)
                 if member.is_dir() or any(map(_HIDDEN.match, name.parts)):
                     continue

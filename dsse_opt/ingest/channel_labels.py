@@ -12,7 +12,7 @@ from functools import lru_cache
 
 from dsse_opt.ingest.channel import QUANTITY_OF, Channel, UnknownChannelError
 from dsse_opt.ingest.channel_codes import OBIS, STREAMS, obis_channel
-from dsse_opt.ingest.vocabulary import Term, says, terms_of, words_of
+from dsse_opt.ingest.vocabulary import Phrase, says, terms_of, words_of
 from dsse_opt.measurements.quantities import POWERS
 
 PARTS = " | "  # between the header and the cells that make up one label
@@ -44,7 +44,9 @@ def clues_in(labels: Iterable[str]) -> frozenset[str]:
         "as": r"\bas\b",
         "ai": r"\bai\b",
     }
-    return frozenset(k for k, own in patterns.items() if any(re.search(own, w) for w in words))
+    return frozenset(
+        k for k, pattern in patterns.items() if any(re.search(pattern, w) for w in words)
+    )
 
 
 def _with_plain_units(text: str) -> str:
@@ -124,13 +126,13 @@ class _Words:
                     words[k - 1] = ""
         return " ".join(filter(None, words))
 
-    def _terms(self, cell: str) -> list[Term]:
+    def _terms(self, cell: str) -> list[Phrase]:
         """Its terms, without those that number a phase, a tariff, a channel or the minutes."""
         cell = self._without_abbreviations(cell)
         terms, kept = list(terms_of(cell)), []
         while terms:
             term = terms.pop(0)
-            after = terms[0] if terms else Term("", frozenset())
+            after = terms[0] if terms else Phrase("", frozenset())
             if term.text.isdigit() and "minutes" in after.meanings:
                 terms.pop(0)
             elif after.text.isdigit() and "tariff_number" in term.meanings:
@@ -230,9 +232,11 @@ class _Words:
         """A header such as "usage" stands over both directions, so it yields to another cell."""
         meanings, signs, weak = self._meanings, {self._code_sign} - {0}, set[int]()
         for cell in self._cells:
-            own = {meaning for term in cell for meaning in term.meanings}
-            strong = {sign for word, sign in _DIRECTIONS.items() if word in own}
-            (weak if own & _DIRECTIONS.keys() == {"consumption"} else signs).update(strong)
+            cell_meanings = {meaning for term in cell for meaning in term.meanings}
+            strong = {sign for word, sign in _DIRECTIONS.items() if word in cell_meanings}
+            (weak if cell_meanings & _DIRECTIONS.keys() == {"consumption"} else signs).update(
+                strong
+            )
         if by_grid := {s for word, s in (("from_grid", 1), ("to_grid", -1)) if word in meanings}:
             signs = by_grid
         signs = signs or weak

@@ -10,7 +10,7 @@ import pandas as pd
 from dsse_opt.errors import MeasurementError
 from dsse_opt.ingest.spool import Spool, Stamping
 from dsse_opt.network.arrays import Ints
-from dsse_opt.timeseries.steps import snapped
+from dsse_opt.timeseries.intervals import snapped
 from dsse_opt.timeseries.times import stamps_of
 from dsse_opt.timeseries.zones import both_turns, could_change, turns, zone_of
 
@@ -95,7 +95,7 @@ class ExportTimes:
         """The moments, and whether the clocks skipped each time."""
         assert self.zone is not None
         both = both_turns(pd.DatetimeIndex(wall.astype("M8[s]")), self.zone)
-        first, second = (own.as_unit("s").asi8 for own in both)
+        first, second = (times.as_unit("s").asi8 for times in both)
         found = first.copy()
         if len(twice := np.flatnonzero(first != second)[:: 1 if wall[0] <= wall[-1] else -1]):
             keys = {"wall": wall[twice], "file": values["file"][twice]}

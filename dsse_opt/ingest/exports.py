@@ -14,10 +14,10 @@ import pandas as pd
 
 from dsse_opt.errors import InputError, MeasurementError, listing, unknown_choice, warn
 from dsse_opt.ingest import account, nem12
+from dsse_opt.ingest.column_roles import header_score
 from dsse_opt.ingest.export_times import ExportTimes
 from dsse_opt.ingest.green_button import add_green_button, is_xml
 from dsse_opt.ingest.intake import Intake
-from dsse_opt.ingest.layout import header_score
 from dsse_opt.ingest.melting import add_table
 from dsse_opt.ingest.netting import Key, added, netted
 from dsse_opt.ingest.plausibility import check_roof, exports_at_all_hours
@@ -30,7 +30,7 @@ from dsse_opt.io.text import first_bytes
 from dsse_opt.measurements.numbers import DecimalMark
 from dsse_opt.measurements.quantities import LIKELY, NET, POWERS
 from dsse_opt.measurements.table import LINE, REQUIRED
-from dsse_opt.timeseries.resampling import Grid
+from dsse_opt.timeseries.resampling import TimeGrid
 
 _READING = np.dtype([("slot", "i8"), ("value", "f8"), ("sigma", "f8"), (LIKELY, "f8")])
 
@@ -123,8 +123,10 @@ class Exports:
         for index, meter in enumerate(meters):
             by_place[meter.element, meter.side].append(index)
         doubts: dict[str, list[str]] = defaultdict(list)
-        for own in by_place.values():
-            self._join(list(self._netted(own, streams, doubts)), [meters[k] for k in own], doubts)
+        for at_place in by_place.values():
+            self._join(
+                list(self._netted(at_place, streams, doubts)), [meters[k] for k in at_place], doubts
+            )
         said = [f"{len(names)} {what}: {listing(names)}" for what, names in doubts.items()]
         if not self._channels:
             raise MeasurementError(account.nothing(spool, self._register, said))
@@ -192,7 +194,7 @@ class Exports:
                     (meter, table, way)
                 )
         for (quantity, phase, alone), group in groups.items():
-            (meter, _, way), names = group[0], [own.name for own, *_ in group]
+            (meter, _, way), names = group[0], [channel.name for channel, *_ in group]
             if not alone and any(
                 m.name not in names and (m.phase == meter.phase or not (m.phase and meter.phase))
                 for m in meters
@@ -207,7 +209,7 @@ class Exports:
                 if not doubts[what]:
                     del doubts[what]
                 continue
-            if len(table := added([own for _, own, _ in group]).dropna(subset=LIKELY)):
+            if len(table := added([means for _, means, _ in group]).dropna(subset=LIKELY)):
                 self._keep(table)
                 place = {
                     "element": meter.element,
@@ -281,15 +283,15 @@ class Exports:
         return self._spans[-1][1]
 
 
-def _grid_of(streams: Streams, interval_min: float | None) -> Grid:
+def _grid_of(streams: Streams, interval_min: float | None) -> TimeGrid:
     """That of most energies, or else of most channels."""
-    votes: dict[int, Counter[Grid]] = defaultdict(Counter)
+    votes: dict[int, Counter[TimeGrid]] = defaultdict(Counter)
     for meter in streams.sample:
         for channel, means in streams.means(meter, Counter()):
             if means.are_held:
-                votes[-1][Grid(round(60 * (interval_min or _HISTORIANS_STEP_MIN)), 0)] += 1
+                votes[-1][TimeGrid(round(60 * (interval_min or _HISTORIANS_STEP_MIN)), 0)] += 1
             elif len(means.width):
                 step = int(np.quantile(means.width, 0.5, method="lower"))
                 origin = int(np.quantile(means.start % step, 0.5, method="lower"))
-                votes[channel.is_energy + (channel.quantity in POWERS)][Grid(step, origin)] += 1
-    return votes[max(votes)].most_common(1)[0][0] if votes else Grid(1, 0)
+                votes[channel.is_energy + (channel.quantity in POWERS)][TimeGrid(step, origin)] += 1
+    return votes[max(votes)].most_common(1)[0][0] if votes else TimeGrid(1, 0)

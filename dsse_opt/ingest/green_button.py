@@ -53,7 +53,7 @@ class _Entry:
     def is_above(self, other: _Entry) -> bool:
         """Whether it links to the other, or the other's address goes on from its own."""
         theirs = other.links["self"] + other.links["up"]
-        is_below = any(own.startswith(f"{up}/") for own in theirs for up in self.links["self"])
+        is_below = any(link.startswith(f"{up}/") for link in theirs for up in self.links["self"])
         return is_below or not set(theirs).isdisjoint(self.links["related"])
 
 
@@ -130,7 +130,9 @@ class _Reader:
     def __init__(self, path: Path, intake: Intake, entries: list[_Entry]) -> None:
         self._path, self._intake, self._entries = path, intake, entries
         self._file = intake.file(str(path))
-        self._by_kind = {kind: [own for own in entries if own.kind == kind] for kind in _KINDS}
+        self._by_kind = {
+            kind: [entry for entry in entries if entry.kind == kind] for kind in _KINDS
+        }
         self._block, self._kind = cache(self._of_block), cache(self._of_type)
         self._day = cache(self._date)
 
@@ -146,14 +148,18 @@ class _Reader:
     def _of_block(self, number: int) -> tuple[int, _Entry, int]:
         """Its meter, its ReadingType and its version."""
         block, every, intake = self._entries[number], self._by_kind, self._intake
-        readings = [own for own in every["MeterReading"] if own.is_above(block)]
+        readings = [entry for entry in every["MeterReading"] if entry.is_above(block)]
         related = {
-            link for own in readings or every["MeterReading"] for link in own.links["related"]
+            link for entry in readings or every["MeterReading"] for link in entry.links["related"]
         }
-        types = [own for own in every["ReadingType"] if related.intersection(own.links["self"])]
+        types = [
+            entry for entry in every["ReadingType"] if related.intersection(entry.links["self"])
+        ]
         if (reading_type := self._one("ReadingType", types, block)) is None:
             self._fail(block, "this Green Button file has no ReadingType, which gives the unit")
-        points = [own for own in every["UsagePoint"] if any(map(own.is_above, [block, *readings]))]
+        points = [
+            entry for entry in every["UsagePoint"] if any(map(entry.is_above, [block, *readings]))
+        ]
         point = self._one("UsagePoint", points, block) or _Entry(0)
         names = [point.fields.get(name, "") for name in ("title", "name")]
         names += [link.rpartition("/")[2] for link in point.links["self"]]
@@ -161,7 +167,7 @@ class _Reader:
         known += [index for name in names if (index := intake.register.find(name)) >= 0]
         meter = known[0] if known else -1
         if meter < 0 and len(every["UsagePoint"]) < 2 and not intake.register.is_open:
-            titles = [own.fields.get("title", "") for own in self._entries]
+            titles = [entry.fields.get("title", "") for entry in self._entries]
             meter = intake.meter_of_file(str(self._path), titles)
         if meter < 0:
             meter = intake.meter(next(filter(None, names), str(self._path)))

@@ -82,7 +82,9 @@ def _first_values(recording: Recording) -> Iterator[str]:
 def columns_map(inspections: list[Inspection]) -> pd.DataFrame:
     """Passed back as it is, it changes nothing. What is not understood has no `means`."""
     uses: dict[str, tuple[str, str, str]] = {}
-    for text, (means, why) in (item for own in inspections for item in own.uses.items()):
+    for text, (means, why) in (
+        item for inspection in inspections for item in inspection.uses.items()
+    ):
         first = uses.setdefault(text.lower(), (text, means, why))
         if first[1] != means:
             uses[text.lower()] = first[0], "", "it stands for different things in different files"

@@ -13,8 +13,8 @@ import pandas as pd
 
 from dsse_opt.ingest.channel import Channel
 from dsse_opt.ingest.channel_labels import PARTS, channel_of, clues_in
+from dsse_opt.ingest.column_roles import APPLY_FACTOR, ColumnRoles, layout_of
 from dsse_opt.ingest.intake import EMPTY, NOT_ACTUAL, Intake, map_line
-from dsse_opt.ingest.layout import APPLY_FACTOR, Layout, layout_of
 from dsse_opt.ingest.periods import length_unit_s, seconds_of
 from dsse_opt.ingest.spool import RECORD
 from dsse_opt.ingest.state_channels import is_state_word, state_named, state_of, tap_unit
@@ -59,7 +59,7 @@ class _Melter:
     """Of one file."""
 
     def __init__(
-        self, layout: Layout, written: list[str], intake: Intake, mark: DecimalMark
+        self, layout: ColumnRoles, written: list[str], intake: Intake, mark: DecimalMark
     ) -> None:
         self.layout, self._written, self._intake, self._mark = layout, written, intake, mark
         self._clues: frozenset[str] | None = None
@@ -103,8 +103,8 @@ class _Melter:
             spool.periods[layout.stamping] = min(least, numbers.min()), max(most, numbers.max())
         spool.add(found[(kinds >= 0) & ~is_empty])
         for key, number in self._state_channels.items():
-            if len(own := found[(logged == number) & ~np.isnan(found["value"])]):
-                spool.states.setdefault((*key, layout.stamping), []).append(own)
+            if len(state_rows := found[(logged == number) & ~np.isnan(found["value"])]):
+                spool.states.setdefault((*key, layout.stamping), []).append(state_rows)
 
     def _states(self, cells: np.ndarray, meters: Ints, labels: _Labels) -> tuple[Ints, np.ndarray]:
         """Each cell's number among the `_state_channels` or -1, and the cells with numbers in place
@@ -177,7 +177,7 @@ class _Melter:
                     f"{APPLY_FACTOR}, in {map_line(name, APPLY_FACTOR)}",
                 )
             is_voltage = np.array(
-                [own.quantity == "vm" for own, _ in self._intake.spool.kinds] + [0]
+                [channel.quantity == "vm" for channel, _ in self._intake.spool.kinds] + [0]
             )
             is_exempt = (is_voltage[kinds] > 0) & (
                 how == APPLY_FACTOR and len(set(self.layout.names)) > 1
@@ -207,7 +207,7 @@ class _Melter:
             labels = [self._label(name, sources, [cells[row] for cells in texts]) for row in rows]
             labelled[name, unit] = codes, list(zip(rows, labels, strict=True))
         if self._clues is None:
-            every = (label for _, own in labelled.values() for _, label in own)
+            every = (label for _, labels in labelled.values() for _, label in labels)
             self._clues = clues_in(map(self._meant, every))
         return [labelled[key] for key in zip(layout.names, layout.units, strict=True)]
 
@@ -216,11 +216,11 @@ class _Melter:
         kinds = np.empty(logged.shape, np.intp)
         for column, (codes, named) in enumerate(labels):
             is_read = np.bincount(codes, logged[:, column] < 0) > 0
-            own = [
+            row_kinds = [
                 self._kind(piece, row, label, lengths[row]) if is_read[code] else -1
                 for code, (row, label) in enumerate(named)
             ]
-            kinds[:, column] = np.array(own)[codes]
+            kinds[:, column] = np.array(row_kinds)[codes]
         return np.where(logged < 0, kinds, -1)
 
     def _label(self, name: str, sources: list[int], cells: list[str]) -> str:

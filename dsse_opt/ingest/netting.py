@@ -14,7 +14,7 @@ import pandas as pd
 from dsse_opt.ingest.channel import Channel
 from dsse_opt.ingest.register import Meter
 from dsse_opt.measurements.quantities import OWN, POWERS
-from dsse_opt.timeseries.resampling import Grid, Means
+from dsse_opt.timeseries.resampling import Means, TimeGrid
 
 # The limits of error of a meter with no class, in percent. A sigma is a third of the limit.
 DEFAULT_CLASS = {"p": 1.0, "q": 2.0, "vm": 0.5, "cm": 1.0}
@@ -26,7 +26,7 @@ Key = tuple[str, str]  # quantity and phase
 
 
 def netted(
-    meter: Meter, channels: Sequence[tuple[Channel, Means]], grid: Grid
+    meter: Meter, channels: Sequence[tuple[Channel, Means]], grid: TimeGrid
 ) -> tuple[dict[Key, pd.DataFrame], set[int | None]]:
     """A meter's readings, and the signs of its active channels. Powers count import."""
     found: dict[Key, dict[tuple[int, str], pd.DataFrame]] = defaultdict(dict)
@@ -38,19 +38,19 @@ def netted(
         table = grid.resampled(means, least, ROUGHNESS[channel.quantity])
         parts[part] = parts[part].combine_first(table) if part in parts else table
     readings: dict[Key, pd.DataFrame] = {}
-    live = {p for (q, p), own in found.items() if q == "vm" and own[1, ""].value.any()}
+    live = {p for (q, p), by_sign in found.items() if q == "vm" and by_sign[1, ""].value.any()}
     for (quantity, phase), parts in found.items():
         if 0 in {sign for sign, _ in parts}:
             parts = {key: table for key, table in parts.items() if key[0] == 0}
         terms = []
         for sign in sorted({sign for sign, _ in parts}):
             # Tariffs add up to the total, where that is not there itself, or else take turns.
-            own = (
+            signed_parts = (
                 [parts[sign, ""]]
                 if (sign, "") in parts
                 else [t for k, t in parts.items() if k[0] == sign]
             )
-            terms += [table * [sign or 1, 1] for table in _in_turns(own)]
+            terms += [table * [sign or 1, 1] for table in _in_turns(signed_parts)]
         table = _net(terms)
         if phase and len(live) == 1 and phase not in live and not table.value.any():
             continue  # the columns that a single-phase meter fills with zeros
@@ -84,12 +84,12 @@ def _net(terms: list[pd.DataFrame]) -> pd.DataFrame:
     total = sum(terms[1:], terms[0])
     least = 0.3 * total.value.std()
     usual = [
-        own.reindex(total.index).fillna(
-            {"value": own.value.mean(), "variance": own.value.var() + own.variance.mean()}
+        term.reindex(total.index).fillna(
+            {"value": term.value.mean(), "variance": term.value.var() + term.variance.mean()}
         )
-        if len(terms) > 1 and own.value.std() < least
-        else own
-        for own in terms
+        if len(terms) > 1 and term.value.std() < least
+        else term
+        for term in terms
     ]
     likely = sum(usual[1:], usual[0])
     return total.assign(variance=likely.variance, likely=likely.value)

@@ -9,8 +9,8 @@ import numpy as np
 from dsse_opt.ingest.spool import Stamping
 from dsse_opt.ingest.time_columns import is_period
 from dsse_opt.ingest.vocabulary import says, says_only, words_of
+from dsse_opt.timeseries.intervals import usual_step
 from dsse_opt.timeseries.spelling import clock_seconds, is_range
-from dsse_opt.timeseries.steps import usual_step
 
 LENGTH = re.compile(
     r"(?i)(?:pt)? ?(\d+(?:\.0+)?) ?(s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?)?"
@@ -53,7 +53,7 @@ def is_period_column(name: str, cells: list[str]) -> bool:
 
 def day_columns(header: list[str], free: list[int]) -> tuple[list[int], list[int], Stamping | None]:
     """The columns of a row that holds a day, and each one's time or number."""
-    timed = {k: own for k in free if (own := clock_seconds(header[k])) is not None}
+    timed = {k: time_of_day for k in free if (time_of_day := clock_seconds(header[k])) is not None}
     if len(timed) >= _FEWEST_PERIODS:
         seconds = np.array(list(timed.values()))
         # Midnight ends the day if its column is next to the latest one.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from dsse_opt.errors import MeasurementError
-from dsse_opt.timeseries.resampling import Grid
+from dsse_opt.timeseries.resampling import TimeGrid
 
 # The day is cut into parts of three hours. Outside the polar summer, one of them is dark
 # throughout, whatever the time zone.
@@ -14,13 +14,13 @@ _NIGHT_SHARE = 0.1  # of the best part's power: an inverter's own needs are abou
 _LEAST_KW = 0.05  # below which a roof is taken to be off
 
 
-def _by_part_of_day(kw: pd.Series, grid: Grid) -> pd.Series:
+def _by_part_of_day(kw: pd.Series, grid: TimeGrid) -> pd.Series:
     """The mean of each part, or nothing if some part has no reading."""
     means = kw.groupby((grid.origin + kw.index * grid.step) // _PART_S % _PARTS).mean().dropna()
     return means if len(means) == _PARTS else means[:0]
 
 
-def check_roof(made_kw: pd.Series, grid: Grid, where: str, meter: str) -> None:
+def check_roof(made_kw: pd.Series, grid: TimeGrid, where: str, meter: str) -> None:
     """Raises `MeasurementError` if solar panels produce at night, or draw power by day."""
     means = _by_part_of_day(made_kw, grid)
     if means.min() < -max(means.max(), _LEAST_KW) and means.max() > _NIGHT_SHARE * means.min():
@@ -35,5 +35,5 @@ def check_roof(made_kw: pd.Series, grid: Grid, where: str, meter: str) -> None:
         )
 
 
-def exports_at_all_hours(import_kw: pd.Series, grid: Grid) -> bool:
+def exports_at_all_hours(import_kw: pd.Series, grid: TimeGrid) -> bool:
     return bool(_by_part_of_day(import_kw, grid).max() < -_LEAST_KW)

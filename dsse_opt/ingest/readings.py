@@ -21,19 +21,47 @@ def read_measurements(
     interval_min: float | None = None,
     stamps: str | None = None,
 ) -> pd.DataFrame:
-    """Read and check a CSV, TSV, xlsx or Parquet file, a folder, a DataFrame, or a list of those.
+    """Read and check tables of readings, or the exports of meters.
 
-    The encoding, the separator and the header's row are found by themselves. The options are
-    for what a file cannot show. The result is indexed by line, so that later errors can name it.
-    With `meters`, its `attrs["account"]` says how the files were read. Raises `MeasurementError`.
+    The encoding, the separator and the row of the header are found without help. The options are
+    for what a file cannot show.
 
-    meters        for meters' exports, the register of `meter` and `element`
-    columns       for a wide table, what each column is; with `meters`, what unknown words mean
-    decimal       "." or ","
-    dayfirst      whether 01/02/2024 is in February
-    timezone      that of times with no offset, such as "Europe/London"
-    interval_min  the minutes that an energy in kWh was counted over
-    stamps        "start" or "end", of an export's intervals
+    Parameters
+    ----------
+    source : path, DataFrame or list of them
+        CSV, TSV, xlsx, Parquet, NEM12 or Green Button files, their archives, or their folder.
+    meters : path or DataFrame, optional
+        For exports, the register: a table that gives each `meter` its `element`.
+    columns : path or DataFrame, optional
+        For a wide table, what each column is. With `meters`, what the unknown headers mean.
+    decimal : {'.', ','}, optional
+        The decimal mark.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February.
+    timezone : str, optional
+        The zone of times that have no offset, such as `Europe/London`.
+    interval_min : float, optional
+        The minutes that an energy in kWh was counted over.
+    stamps : {'start', 'end'}, optional
+        Which end of its interval an export's time is.
+
+    Returns
+    -------
+    DataFrame
+        A row for each reading, indexed by its line in the file. With `meters`, its
+        `attrs["account"]` says how the files were read.
+
+    Raises
+    ------
+    MeasurementError
+        With the file, the row and the cause.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> story = dsse.cases.street_exports("street", days=1)
+    >>> dsse.read_measurements(story.exports, meters=story.meters).time.nunique()
+    48
     """
     if meters is not None or stamps is not None:
         with Recording(

@@ -72,7 +72,9 @@ class Recording:
                 interval_min=interval_min,
             )
         self.files = [
-            Path(own) for own in (*sources, columns, meters) if isinstance(own, str | PathLike)
+            Path(source)
+            for source in (*sources, columns, meters)
+            if isinstance(source, str | PathLike)
         ]
         self._pieces = (
             validated_pieces(sources, columns, decimal, self.exports) if sources else iter(())
@@ -114,8 +116,12 @@ class Recording:
             self._columns |= dict.fromkeys(piece.columns)
             self.missing += int(piece["value"].isna().sum())
         self._timeline.parse()
-        self.times = own = self._timeline.times
-        span = f" at {len(own)} times, from {own[0]} to {own[-1]}" if len(own) else ""
+        self.times = recorded_times = self._timeline.times
+        span = (
+            f" at {len(recorded_times)} times, from {recorded_times[0]} to {recorded_times[-1]}"
+            if len(recorded_times)
+            else ""
+        )
         self.account = [f"Readings with their own sigmas: {self._rows}{span}."] * bool(self._rows)
         logs, exports = list(map(self._timeline.stamp, logs)), self.exports
         logs += exports.log() if exports else []
@@ -123,8 +129,8 @@ class Recording:
         if exports and not (needs_no_meters and exports.has_no_readings):
             self._settled = exports
             exports.settle()
-            _check_comparable(exports.times, own)
-            self.times = exports.times.union(exports.on_grid(own).unique())
+            _check_comparable(exports.times, recorded_times)
+            self.times = exports.times.union(exports.on_grid(recorded_times).unique())
             self.account, self._rows = exports.account + self.account, self._rows + exports.count
             self._columns |= dict.fromkeys([*exports.channels, *WORDS, "interval_min", LIKELY])
         self.log = self._joined_log(logs)
@@ -153,7 +159,7 @@ class Recording:
         if self.log.empty:
             return table
         words = {name: "" for name in (*WORDS, NET, "id") if name in table or name in self.log}
-        return joined(own.assign(**words | dict(own.items())) for own in (table, self.log))
+        return joined(part.assign(**words | dict(part.items())) for part in (table, self.log))
 
     def blocks(self, most_times: int) -> Iterator[pd.DataFrame]:
         """In order of time, whatever the order of the file."""
@@ -170,7 +176,7 @@ class Recording:
                 self._append(block, rows)
         runs = [self.times[first : first + size] for first in range(0, len(self.times), size)]
         for block, exported in zip_longest(range(len(runs)), exports.rows(runs) if exports else ()):
-            parts = [joined(own)] if (own := list(self._load(block))) else []
+            parts = [joined(loaded)] if (loaded := list(self._load(block))) else []
             if exported is None:
                 yield from map(self._timeline.finish, parts)
             else:
@@ -180,9 +186,9 @@ class Recording:
         """With the same columns in every block."""
         blank = dict.fromkeys((*WORDS, NET, "id"), "")
         table = pd.concat(
-            own.assign(**{k: v for k, v in blank.items() if k not in own})
-            for own in parts
-            if len(own)
+            part.assign(**{k: v for k, v in blank.items() if k not in part})
+            for part in parts
+            if len(part)
         )
         table = table.reindex(columns=list(dict.fromkeys(["time", *REQUIRED, *self._columns])))
         table.attrs = {"file": "the files", "several": True}

@@ -77,7 +77,9 @@ def read_meanings(source: Any) -> dict[str, str]:
     table = _tidy(source, ("column", "means"), "a map for exports")
     written, meant = (tables.as_text(table[name]) for name in ("column", "means"))
     return {
-        _plain(text).lower(): _plain(own) for text, own in zip(written, meant, strict=True) if own
+        _plain(text).lower(): _plain(meaning)
+        for text, meaning in zip(written, meant, strict=True)
+        if meaning
     }
 
 
@@ -196,12 +198,14 @@ def _ratios(table: pd.DataFrame, name: str) -> np.ndarray:
         for cell in table[name]
     ]
     parts = [
-        own if all(map(tables.cell_text, own)) or len(own) == 1 else ["/".join(own)]
-        for own in parts
+        cells if all(map(tables.cell_text, cells)) or len(cells) == 1 else ["/".join(cells)]
+        for cells in parts
     ]
     over, under = (
         np.nan_to_num(
-            tables.numbers_of(table.assign(**{name: [[*own, 1.0][k] for own in parts]}), name),
+            tables.numbers_of(
+                table.assign(**{name: [[*fields, 1.0][k] for fields in parts]}), name
+            ),
             nan=1,
         )
         for k in (0, 1)

@@ -32,16 +32,20 @@ def listed(source: Sources, *besides: Source | None) -> list[Path | pd.DataFrame
     if not given:
         raise MeasurementError("the list of readings is empty")
     found: dict[object, Path | pd.DataFrame] = {}
-    for number, own in enumerate(given):
-        if isinstance(own, pd.DataFrame):
-            found[number] = own
-        elif isinstance(own, str | os.PathLike):
+    for number, given_source in enumerate(given):
+        if isinstance(given_source, pd.DataFrame):
+            found[number] = given_source
+        elif isinstance(given_source, str | os.PathLike):
             others = (Path(item) for item in besides if isinstance(item, str | os.PathLike))
-            for path in tables_in(Path(own), others) if Path(own).is_dir() else [Path(own)]:
+            for path in (
+                tables_in(Path(given_source), others)
+                if Path(given_source).is_dir()
+                else [Path(given_source)]
+            ):
                 found.setdefault(os.path.realpath(path), path)
         else:
             raise MeasurementError(
-                f"readings must be a DataFrame or a file, not {type(own).__name__}"
+                f"readings must be a DataFrame or a file, not {type(given_source).__name__}"
             )
     return list(found.values())
 
@@ -58,18 +62,20 @@ def validated_pieces(
     """
     sources, timed = listed(source, columns), dict[bool, str]()
     mapping = None if columns is None or exports else wide.read_mapping(columns)
-    are_packed = any(isinstance(own, Path) and is_archive(own) for own in sources)
+    are_packed = any(isinstance(source, Path) and is_archive(source) for source in sources)
     are_several = len(sources) > 1 or exports is not None or are_packed
-    for own in chain.from_iterable(unpacked(o) if isinstance(o, Path) else [o] for o in sources):
+    for unpacked_source in chain.from_iterable(
+        unpacked(o) if isinstance(o, Path) else [o] for o in sources
+    ):
         mark = DecimalMark(decimal)
         raw: Iterable[pd.DataFrame] | None
         if exports:
-            raw = exports.take(own, mark)
-        elif isinstance(own, pd.DataFrame):
-            raw = [own]
+            raw = exports.take(unpacked_source, mark)
+        elif isinstance(unpacked_source, pd.DataFrame):
+            raw = [unpacked_source]
         else:
             header = REQUIRED if mapping is None else [*mapping.column.str.lower(), "time"]
-            raw = read_pieces(own, header, mark if mapping is None else None)
+            raw = read_pieces(unpacked_source, header, mark if mapping is None else None)
         if raw is None:
             continue
         if mapping is None:
@@ -86,9 +92,11 @@ def validated_pieces(
 
 
 def _among_several(piece: pd.DataFrame) -> pd.DataFrame:
-    own = piece.assign(**{name: "" for name in WORDS if name not in piece}, file=origin(piece))
-    own.attrs = {"file": "the files", "several": True}
-    return own
+    with_words = piece.assign(
+        **{name: "" for name in WORDS if name not in piece}, file=origin(piece)
+    )
+    with_words.attrs = {"file": "the files", "several": True}
+    return with_words
 
 
 def _validated(pieces: Iterable[pd.DataFrame], mark: DecimalMark) -> Iterator[pd.DataFrame]:
@@ -113,9 +121,13 @@ def _with_times(pieces: Iterable[pd.DataFrame], *, are_several: bool) -> Iterato
             yield piece
             continue
         names = ["time" if k == found.time else name for k, name in enumerate(piece.columns)]
-        own = piece.set_axis(names, axis="columns")
-        own.isetitem(found.time, found.ended(piece).array)
-        yield own if found.day is None else own.iloc[:, np.arange(own.shape[1]) != found.day]
+        renamed = piece.set_axis(names, axis="columns")
+        renamed.isetitem(found.time, found.ended(piece).array)
+        yield (
+            renamed
+            if found.day is None
+            else renamed.iloc[:, np.arange(renamed.shape[1]) != found.day]
+        )
 
 
 def _clock_of(piece: pd.DataFrame, *, is_whole: bool) -> TimeColumns | None:
@@ -132,10 +144,10 @@ def _clock_of(piece: pd.DataFrame, *, is_whole: bool) -> TimeColumns | None:
         ]
         columns = [piece.iloc[:, k].to_numpy() for k in places]
         counts = [
-            tables.combined_codes(columns + [piece.iloc[:, k].to_numpy() for k in own]).max(
+            tables.combined_codes(columns + [piece.iloc[:, k].to_numpy() for k in keys]).max(
                 initial=0
             )
-            for own in (more[:-1], more)
+            for keys in (more[:-1], more)
         ]
         return bool(counts[1] > counts[0])
 

@@ -89,11 +89,11 @@ class Common:
 
     def arguments(self, share: Share) -> tuple[list[pd.DataFrame], dict[str, Any]]:
         """The source and the options of a `Recording` of this share. They serve only once."""
-        own, path = share.tables(), share.folder / f"{share.number}.values"
-        if not (own or path.exists()):
+        shared_tables, path = share.tables(), share.folder / f"{share.number}.values"
+        if not (shared_tables or path.exists()):
             raise MeasurementError("the files hold no reading of this feeder")
         if not (path.exists() or share.states):
-            return own, self.options | {"stamps": None}
+            return shared_tables, self.options | {"stamps": None}
         values = np.fromfile(path, RECORD) if path.exists() else np.zeros(0, RECORD)
         places, kinds = list(share.meters), list(self.spool["kinds"])
         used, values["kind"] = np.unique(values["kind"], return_inverse=True)
@@ -103,14 +103,16 @@ class Common:
             spool,
             kinds={kinds[old]: new for new, old in enumerate(used.tolist())},
             announced=defaultdict(
-                dict, {places.index(k): own for k, own in share.announced.items()}
+                dict, {places.index(k): announced for k, announced in share.announced.items()}
             ),
-            states={(places.index(k), q, u, s): own for (k, q, u, s), own in share.states.items()},
+            states={
+                (places.index(k), q, u, s): states for (k, q, u, s), states in share.states.items()
+            },
         )
         spool.add(values)
         register = Register.of(self.register_file, list(share.meters.values()))
-        options = {name: own for name, own in self.options.items() if name != "decimal"}
-        return own, self.options | {
+        options = {name: option for name, option in self.options.items() if name != "decimal"}
+        return shared_tables, self.options | {
             "meters": Exports(register, None, alone=False, spool=spool, **options)
         }
 
@@ -140,7 +142,7 @@ def split(
     feeder_of = np.array([numbers.get(meter.feeder, -1) for meter in register.meters], np.intp)
     unlisted = Counter(meter.feeder for meter in register.meters if meter.feeder not in numbers)
     spool = _SplittingSpool(tempfile.TemporaryFile(), folder=folder, feeder_of=feeder_of)  # noqa: SIM115
-    timing = {name: own for name, own in options.items() if name != "decimal"}
+    timing = {name: option for name, option in options.items() if name != "decimal"}
     exports = Exports(register, columns, alone=True, spool=spool, **timing)
     try:
         sources = listed(source, columns, meters, *besides)

@@ -12,8 +12,8 @@ from dsse_opt.ingest.export_times import UNKNOWN, ExportTimes
 from dsse_opt.ingest.spool import Spool, Stamping
 from dsse_opt.measurements.quantities import POWERS, UNITS
 from dsse_opt.network.arrays import Floats, Ints
+from dsse_opt.timeseries.intervals import is_irregular, local_steps, usual_step
 from dsse_opt.timeseries.resampling import Means
-from dsse_opt.timeseries.steps import is_irregular, local_steps, usual_step
 from dsse_opt.timeseries.versions import latest
 
 _SAMPLE = 40  # meters that show how the files count
@@ -50,18 +50,20 @@ class Streams:
         self.totals = set()
         for channel, stamping in energies:
             alike = (
-                moves[own]
-                for own in energies
-                if own[1] == stamping and own[0].is_total == channel.is_total
+                moves[key]
+                for key in energies
+                if key[1] == stamping and key[0].is_total == channel.is_total
             )
-            own = moves[channel, stamping]
-            if _are_totals(channel, own if own[:2].sum() >= 10 else sum(alike, np.zeros(3))):
+            channel_moves = moves[channel, stamping]
+            if _are_totals(
+                channel, channel_moves if channel_moves[:2].sum() >= 10 else sum(alike, np.zeros(3))
+            ):
                 self.totals.add((channel, stamping))
         self.stamps, self.assumed = {}, set()
         for stamping in {stamping for _, stamping in spool.kinds}:
             is_profile = any(
-                own == stamping and (c.has_code or (c, own) in self.totals)
-                for c, own in spool.kinds
+                other == stamping and (c.has_code or (c, other) in self.totals)
+                for c, other in spool.kinds
             )
             shown = (
                 "end"
@@ -110,13 +112,19 @@ class Streams:
         yield from ((channel, means) for channel, means, _ in found)
         sets = list(self._spool.stream_sets)
         for stream, channel in {
-            own.stream: own for own, *_ in found if own.quantity in POWERS
+            channel.stream: channel for channel, *_ in found if channel.quantity in POWERS
         }.items():
-            lacks = np.array([bool(stream and own) and stream not in own for own in sets])
+            lacks = np.array(
+                [bool(stream and streams) and stream not in streams for streams in sets]
+            )
             if not lacks.any():
                 continue
-            read = np.concatenate([means.start for own, means, _ in found if own.stream == stream])
-            for _, means, beside in (own for own in found if own[0].quantity == channel.quantity):
+            read = np.concatenate(
+                [means.start for channel, means, _ in found if channel.stream == stream]
+            )
+            for _, means, beside in (
+                other for other in found if other[0].quantity == channel.quantity
+            ):
                 if (at := lacks[beside] & ~np.isin(means.start, read)).any():
                     yield channel, Means(means.start[at], means.width[at], *np.zeros((2, at.sum())))
 

@@ -15,7 +15,7 @@ from dsse_opt.io.tables import joined
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.quantities import ENERGIES, unit_key
 from dsse_opt.measurements.states import is_state
-from dsse_opt.timeseries.steps import local_steps, rounds, usual_step
+from dsse_opt.timeseries.intervals import local_steps, rounds, usual_step
 from dsse_opt.timeseries.times import parse_times
 from dsse_opt.timeseries.zones import RepeatedHours
 
@@ -71,7 +71,7 @@ class Timeline:
                 # One cell stands for each round.
                 numbers = pd.factorize(early - off)[0]
                 early, late = (
-                    (own - off)[tables.first_positions(numbers)] for own in (early, late)
+                    (moments - off)[tables.first_positions(numbers)] for moments in (early, late)
                 )
             self._repeats = RepeatedHours(early, late)
             is_read = np.bincount(numbers, rows) > 0
@@ -106,9 +106,9 @@ class Timeline:
             self._watched.append(table.filter(["column", "file"])[is_watched])
         if energy.any() and isinstance(times, pd.DatetimeIndex):
             places = pd.Series(self.times.get_indexer(times[energy]))
-            for name, own in places.groupby(meter[energy]):
+            for name, meter_rows in places.groupby(meter[energy]):
                 bits = self._read.setdefault(name, np.zeros(len(self.times) // 8 + 1, np.uint8))
-                byte, bit = np.divmod(own.to_numpy(), 8)
+                byte, bit = np.divmod(meter_rows.to_numpy(), 8)
                 np.bitwise_or.at(bits, byte, (128 >> bit).astype(np.uint8))
         return table.assign(time=times)
 

@@ -45,10 +45,10 @@ class TimeColumns:
         if not self.offset:
             return self._joined(table)
         codes, cells = tables.factorized(self._joined(table))
-        own = [
+        spelled = [
             spelling.with_offset(cell, self.offset) for cell in spelling.without_ranges(list(cells))
         ]
-        return pd.Series(np.array(own, object)[codes])
+        return pd.Series(np.array(spelled, object)[codes])
 
     def minutes(self, table: pd.DataFrame) -> np.ndarray:
         """From each start to its end, or 0. An hour more or less is a change of clocks."""
@@ -173,11 +173,17 @@ def time_columns(
             )
         best.sort(key=lambda k: "utc" in words[k])
     day = days[0] if days and kinds[best[0]] == "clock" else None
-    own = words[best[0]]
+    best_words = words[best[0]]
     is_range = spelling.is_range(
         text := cell_text(table.iloc[0, best[0]]) if len(table) else ""
     ) and spelling.without_ranges([text]) != [text]
-    stamps = "start" if is_range or says(own, "start") else "end" if says(own, "end") else ""
+    stamps = (
+        "start"
+        if is_range or says(best_words, "start")
+        else "end"
+        if says(best_words, "end")
+        else ""
+    )
     ends = [k for k in timed if says(words[k], "end") and k != best[0] and stamps != "end"]
     end = best[0] if is_range else next(iter(ends), None)
     stamps = stamps or "start" * (end is not None)

@@ -17,7 +17,7 @@ _ENERGY_UNITS = ("kwh", "mwh", "kvarh", "varh", "kvar")
 
 
 @dataclass(frozen=True)
-class Term:
+class Phrase:
     """A word or a phrase. A number has no `meanings`, and nor has a word that is not known."""
 
     text: str
@@ -62,14 +62,14 @@ def _parts(word: str) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=4096)
-def terms_of(text: str) -> tuple[Term, ...]:
+def terms_of(text: str) -> tuple[Phrase, ...]:
     """The longest known phrases, from left to right, and the words between them."""
     words = [part for word in words_of(text).split() for part in _parts(word) or (word,)]
     entries, terms, first = _entries(), [], 0
     while first < len(words):
         phrases = (" ".join(words[first : first + count]) for count in range(_most_words(), 0, -1))
-        phrase = next((own for own in phrases if own in entries), words[first])
-        terms.append(Term(phrase, entries.get(phrase, frozenset())))
+        phrase = next((phrase for phrase in phrases if phrase in entries), words[first])
+        terms.append(Phrase(phrase, entries.get(phrase, frozenset())))
         first += phrase.count(" ") + 1
     return tuple(terms)
 

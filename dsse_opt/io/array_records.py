@@ -34,7 +34,7 @@ def _plain(value: object) -> object:
 
 
 @dataclass(frozen=True)
-class Record:
+class ArrayRecord:
     """Its arrays stay in the file until they are asked for."""
 
     facts: dict[str, Any]
@@ -48,7 +48,7 @@ class Record:
             return {name: np.lib.format.read_array(file, allow_pickle=False) for name in names}
 
 
-def records(path: Path) -> Iterator[Record]:
+def records(path: Path) -> Iterator[ArrayRecord]:
     """Raises `ValueError` if the file is cut short, or is of another kind."""
     size = path.stat().st_size
     with path.open("rb") as file:
@@ -56,5 +56,5 @@ def records(path: Path) -> Iterator[Record]:
             text, numbers = _LENGTHS.unpack(lengths.ljust(_LENGTHS.size, b"\xff"))
             if file.tell() + text + numbers > size:
                 raise ValueError("a record runs past the end of the file")
-            yield Record(json.loads(file.read(text)), path, file.tell())
+            yield ArrayRecord(json.loads(file.read(text)), path, file.tell())
             file.seek(numbers, io.SEEK_CUR)

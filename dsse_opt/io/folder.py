@@ -25,7 +25,11 @@ STATE = "series.state"
 ESTIMATE, CALIBRATION, FLEET = "estimate", "calibration", "fleet"  # the kinds of run
 _FILES: dict[str, dict[str, tuple[bytes, ...]]] = {
     ESTIMATE: {
-        **{f"{name}.{kind}": own for name, own in _TABLES.items() for kind in ("csv", "parquet")},
+        **{
+            f"{name}.{kind}": table
+            for name, table in _TABLES.items()
+            for kind in ("csv", "parquet")
+        },
         STATE: (b"format_version",),
     },
     CALIBRATION: {

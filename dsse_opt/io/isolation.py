@@ -98,8 +98,8 @@ def serve(reader: Reader[Any], path: Path, folder: Path) -> None:
             place[: len(data)] = data
 
         try:
-            (own := folder / "reader").mkdir()
-            answer = reader(path, own, report)
+            (workspace := folder / "reader").mkdir()
+            answer = reader(path, workspace, report)
         except Exception as cause:
             error = cause
     messages = [str(item.message) for item in caught if item.category is DsseWarning]

@@ -16,7 +16,7 @@ from dsse_opt.io import text
 from dsse_opt.io.other_formats import converter_for
 from dsse_opt.io.pandapower.reader import from_pandapower
 from dsse_opt.io.pandapower.tables import tables_of
-from dsse_opt.io.pgm.reader import Origin, from_pgm
+from dsse_opt.io.pgm.reader import SourceDataset, from_pgm
 from dsse_opt.io.pgm.sensors import checked
 from dsse_opt.measurements.block import Block
 from dsse_opt.network.builder import report_dead_buses
@@ -26,13 +26,40 @@ from dsse_opt.network.network import Network, edited
 def read_network(
     source: Any, *, balanced: bool | None = None, frequency_hz: float = 50.0
 ) -> Network:
-    """Read an OpenDSS master file, a pandapower network or a power-grid-model input dataset.
+    """Read a network from OpenDSS, pandapower, power-grid-model, CIM or MATPOWER.
 
-    The last two may be the objects or their JSON files, and bring their own readings. They are
-    `balanced` unless they hold something asymmetric. `frequency_hz` is for power-grid-model,
-    whose data does not say. MATPOWER cases, and CIM models as a folder or a zip, are converted by
-    pandapower, which needs the extra `converters`. Reading runs no program that a file names, and
-    writes nothing. Raises `NetworkError`, and warns of buses that no source reaches.
+    Reading runs no program that a file names, and writes nothing. A warning lists the buses that
+    no source reaches.
+
+    Parameters
+    ----------
+    source : path, pandapower network or power-grid-model dataset
+        An OpenDSS master file; the object or the JSON of pandapower or power-grid-model, whose
+        own readings come along; a MATPOWER case; or the folder or the zip of a CIM model. The
+        last two need the extra `converters`.
+    balanced : bool, optional
+        Whether one conductor stands for all three. By default it does unless the model holds
+        something asymmetric. An OpenDSS model never is balanced.
+    frequency_hz : float
+        For power-grid-model and MATPOWER, whose data does not say.
+
+    Returns
+    -------
+    Network
+        The feeder, conductor by conductor.
+
+    Raises
+    ------
+    NetworkError
+        If the file is missing or broken, or holds something that cannot be modelled.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> from pathlib import Path
+    >>> _ = Path("Master.dss").write_text("new circuit.a bus1=a\\nnew line.l bus1=a bus2=b")
+    >>> list(dsse.read_network("Master.dss").buses)
+    ['a', 'b']
     """
     is_file = isinstance(source, str | os.PathLike)
     convert = converter_for(Path(source)) if is_file else None
@@ -72,14 +99,14 @@ def read_batches(
     if not (is_json(Path(update)) if is_file else isinstance(update, Mapping)):
         return None
     label = str(update) if is_file else "the update"
-    if not isinstance(origin := network.grid.origin, Origin):
+    if not isinstance(origin := network.grid.origin, SourceDataset):
         raise InputError(f"{label}: a batch of updates goes only with a power-grid-model network")
     content = _load(Path(update)) if is_file else update
     with _named(label):
         batches = list(origin.batches(network, content, priors=priors))
         if not batches:
             raise NetworkError("it holds no scenario")
-    return [(own, checked(block)) for own, block in batches]
+    return [(changed, checked(block)) for changed, block in batches]
 
 
 def is_json(path: Path) -> bool:

@@ -80,8 +80,8 @@ def _cim_version(path: Path) -> str:
 def _cim_files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    files = (own for own in sorted(path.iterdir()) if own.suffix.lower() in (".xml", ".zip"))
-    return [own for own in files if own.is_file() and _cim_version(own)]
+    files = (entry for entry in sorted(path.iterdir()) if entry.suffix.lower() in (".xml", ".zip"))
+    return [file for file in files if file.is_file() and _cim_version(file)]
 
 
 def _from_cim(path: Path, _frequency_hz: float) -> Any:
@@ -90,7 +90,7 @@ def _from_cim(path: Path, _frequency_hz: float) -> Any:
     with _converting(path, "CIM", advice):
         converter = optional("pandapower.converter.cim.cim2pp.from_cim", "converters")
         net = converter.from_cim(
-            [str(own) for own in files], cgmes_version=_cim_version(files[0]), ignore_errors=False
+            [str(file) for file in files], cgmes_version=_cim_version(files[0]), ignore_errors=False
         )
         if not len(net.ext_grid) and not net.gen.slack.any():
             raise ValueError("it has no source")

@@ -75,7 +75,7 @@ def write_csv(
         parts += (
             [_floats(neighbours)]
             if are_floats
-            else [_spelled(own, fractions) for own in neighbours]
+            else [_spelled(times, fractions) for times in neighbours]
         )
     with path.open("ab" if append else "wb") as file:
         file.write(b"" if append else b",".join(map(_cell, table.columns)) + b"\n")

@@ -34,7 +34,7 @@ def staged(folder: str | os.PathLike[str], kind: str = "") -> Iterator[Path]:
 
     If the run has a `kind`, the files of an earlier run of that kind go, replaced or not.
     """
-    with locked(folder) as own, staging(own, kind) as scratch:
+    with locked(folder) as target, staging(target, kind) as scratch:
         yield scratch
 
 

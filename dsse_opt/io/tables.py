@@ -159,7 +159,9 @@ def _csv(
     elif found < min(2, len(names) - 1):
         raise _no_header(path, names, not b"".join(head).decode().strip())
     else:
-        title += [cell for own in head[:-skipped] for cell in own.decode().strip().split(separator)]
+        title += [
+            cell for line in head[:-skipped] for cell in line.decode().strip().split(separator)
+        ]
         lines, first = chain(head[-skipped:], lines), 1 - skipped
     rows, line = _split(path, lines, separator, first, 1)
     header, size = _header(rows[0][1])

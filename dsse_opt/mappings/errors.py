@@ -65,8 +65,8 @@ class Errors:
         """Take another snapshot's numbers. A reading that is missing keeps its last ones."""
         present, model = now.weight > 0, self._model
         for parameter, numbers in ((model.measured, now.value), (model.sigma, now.sigma)):
-            own = zip(np.flatnonzero(present).tolist(), numbers[present].tolist(), strict=True)
-            parameter.store_values(dict(own), check=False)
+            pairs = zip(np.flatnonzero(present).tolist(), numbers[present].tolist(), strict=True)
+            parameter.store_values(dict(pairs), check=False)
         for key, (source, index, function) in enumerate(self._derived):
             if present[index]:
                 model.derived[key].value = function(float(getattr(now, source)[index]))
@@ -75,7 +75,9 @@ class Errors:
         """Whether the parameters still hold the numbers that the model was built with."""
         model, now = self._model, self._now
         pairs = (model.measured, now.value), (model.sigma, now.sigma)
-        return all(list(own.extract_values().values()) == read.tolist() for own, read in pairs)
+        return all(
+            list(parameter.extract_values().values()) == read.tolist() for parameter, read in pairs
+        )
 
     def values(self) -> np.ndarray:
         return np.array([variable.value for variable in self.variables])

@@ -100,8 +100,8 @@ class Block:
 
     def alone(self, snapshot: int) -> Block:
         """One snapshot, with only the channels that it has."""
-        own = self.take(np.array([snapshot]))
-        return replace(Block.single(own.rows().table), times=own.times)
+        single = self.take(np.array([snapshot]))
+        return replace(Block.single(single.rows().table), times=single.times)
 
     def rows(self) -> Rows:
         """Every reading, by time and then in the order in which they came."""

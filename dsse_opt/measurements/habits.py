@@ -69,21 +69,21 @@ class Habits:
         """Each power's mean and sigma, before any meter is looked at."""
         kinds = _kinds_of_day(times)
         mean, variance = (
-            _at_hours(own, times, kinds, self.centre) for own in (self.mean, self.variance)
+            _at_hours(table, times, kinds, self.centre) for table in (self.mean, self.variance)
         )
         return mean, np.sqrt(variance)
 
     def expected(self, times: pd.DatetimeIndex, read: Floats) -> tuple[Floats, Floats]:
         """The same, given the powers that are `read` at those times. The others are NaN."""
         mean, sigma = self.usual(times)
-        own = 1 - np.square(self.loadings).sum(axis=0)
-        weights = np.isfinite(read) / own
+        unshared = 1 - np.square(self.loadings).sum(axis=0)
+        weights = np.isfinite(read) / unshared
         precision = np.einsum("ac,tc,bc->tab", self.loadings, weights, self.loadings)
         covariance = np.linalg.inv(precision + np.eye(len(self.loadings)))
         pull = (np.nan_to_num((read - mean) / sigma) * weights) @ self.loadings.T
         factors = np.einsum("tab,tb->ta", covariance, pull)
         doubt = np.einsum("ac,tab,bc->tc", self.loadings, covariance, self.loadings)
-        return mean + sigma * (factors @ self.loadings), sigma * np.sqrt(own + doubt)
+        return mean + sigma * (factors @ self.loadings), sigma * np.sqrt(unshared + doubt)
 
     def as_json(self) -> dict[str, Any]:
         parts = {item.name: getattr(self, item.name) for item in fields(self)}
@@ -112,8 +112,8 @@ def learned_habits(
     within = []
     for times, kw in powers():
         at = _kinds_of_day(times), times.hour.to_numpy()
-        for sums, own in ((count, np.isfinite(kw)), (total, kw), (squares, kw**2)):
-            np.add.at(sums, at, np.nan_to_num(own * 1.0))
+        for sums, terms in ((count, np.isfinite(kw)), (total, kw), (squares, kw**2)):
+            np.add.at(sums, at, np.nan_to_num(terms * 1.0))
         for kind, own_dates in enumerate(dates):
             own_dates.update(times[at[0] == kind].date)
         within.append((hour_of_day(times) % 1).mean())
@@ -122,11 +122,13 @@ def learned_habits(
     if not (is_known & is_customer).any():
         return None
     rows = [row for row, known in zip(rows, is_known, strict=True) if known]
-    count, total, squares = (own[..., is_known] for own in (count, total, squares))
+    count, total, squares = (sums[..., is_known] for sums in (count, total, squares))
     groups = [(element.partition(".")[0], quantity) for element, quantity, _ in rows]
     group = pd.factorize(pd.Series(groups))[0]
     group = np.where(is_customer[is_known], group, len(rows) + np.arange(len(rows)))
-    mean, variance = _profiles(count, total, squares, group, np.array([len(own) for own in dates]))
+    mean, variance = _profiles(
+        count, total, squares, group, np.array([len(of_kind) for of_kind in dates])
+    )
     habits = Habits(rows, float(np.mean(within)), mean, variance, np.zeros((0, len(rows))))
     scores = []
     for times, kw in sample():
@@ -157,15 +159,17 @@ def _profiles(
         sums = sums.sum(axis=0)
         return np.where(every > 0, _ratio(sums, every), _ratio(_smoothed(sums), _smoothed(every)))
 
-    own, mean_square = by_hour(total), by_hour(squares)
+    hourly_mean, mean_square = by_hour(total), by_hour(squares)
     size = np.maximum(np.sqrt(mean_square.mean(axis=0)), _LEAST_KW)
-    shape = _of_group(own / size, group) * size
-    common = shape + (own - shape).mean(axis=0)
-    around_common = np.maximum(mean_square - 2 * own * common + common**2, 0)
+    shape = _of_group(hourly_mean / size, group) * size
+    common = shape + (hourly_mean - shape).mean(axis=0)
+    around_common = np.maximum(mean_square - 2 * hourly_mean * common + common**2, 0)
     # What one day's hour differs by from the customer's true mean. One day alone cannot tell that
     # from a habit, and then half of the difference is taken to be either.
     noise = (
-        (mean_square - own**2) * all_days / (all_days - 1) if all_days > 1 else around_common / 2
+        (mean_square - hourly_mean**2) * all_days / (all_days - 1)
+        if all_days > 1
+        else around_common / 2
     )
 
     def shrunk(difference: Floats, sample_days: float) -> Floats:
@@ -173,10 +177,10 @@ def _profiles(
         spread = np.square(difference).mean(axis=0)
         return difference * np.clip(1 - _ratio(error, spread), 0, 1)
 
-    usual = common + shrunk(own - common, all_days)
+    usual = common + shrunk(hourly_mean - common, all_days)
     mean = np.array([usual, usual])
     for kind in (0, 1) if days.all() else ():
-        difference = np.where(count[kind] > 0, _ratio(total[kind], count[kind]) - own, 0)
+        difference = np.where(count[kind] > 0, _ratio(total[kind], count[kind]) - hourly_mean, 0)
         shared = _of_group(difference / size, group) * size
         mean[kind] += _smoothed(shared) + shrunk(difference - shared, days[kind])
     left = by_hour(np.maximum(squares - 2 * total * mean + count * mean**2, 0))

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from dsse_opt.measurements.function import MeasurementFunction
+from dsse_opt.measurements.injection_meters import InjectionMeters
 from dsse_opt.measurements.observations import Observations, Snapshot
-from dsse_opt.measurements.own_meters import OwnMeters
 from dsse_opt.measurements.probes import Probe
 from dsse_opt.network import reduction as reducing
 from dsse_opt.network.arrays import Bools, Complexes, Terms, row_terms, selection
@@ -28,7 +28,7 @@ class Layout:
     reduction: reducing.Reduction
     probes: list[Probe]
     no_load: Complexes
-    own_meters: OwnMeters
+    injection_meters: InjectionMeters
 
     @cached_property
     def function(self) -> MeasurementFunction:
@@ -48,7 +48,7 @@ class Layout:
         state = no_load = self.no_load[:, None]
         for _ in range(sweeps):
             across = circuit.legs @ state[: circuit.nodes]
-            legs = self.own_meters.currents(across, nominal, now.value.T, now.direction.T)
+            legs = self.injection_meters.currents(across, nominal, now.value.T, now.direction.T)
             change = self._solver(legs - circuit.leak() @ no_load[: circuit.nodes]) - no_load
             drop = np.abs(change[: circuit.nodes]).max(axis=0)
             state = no_load + change * (MAX_DROP_PU / np.maximum(drop, MAX_DROP_PU))
@@ -59,10 +59,10 @@ class Layout:
         nominal, found = self.network.grid.nominal_legs, self.function(states, now.direction)
         across = self.circuit.legs @ states[:, : self.circuit.nodes].T
         old, new = (
-            self.own_meters.currents(
-                across, nominal, np.where(now.weight > 0, own, np.nan).T, now.direction.T
+            self.injection_meters.currents(
+                across, nominal, np.where(now.weight > 0, values, np.nan).T, now.direction.T
             )
-            for own in (found, np.where(readings, now.value, found))
+            for values in (found, np.where(readings, now.value, found))
         )
         return states + (self._solver(new - old) - self._solver(0 * new[:, :1])).T
 
@@ -77,7 +77,7 @@ class Layout:
             circuit.legs @ self.no_load[: circuit.nodes]
         ) * self.network.grid.nominal_legs.conj()
         across = states[:, : circuit.nodes] @ circuit.legs.T
-        is_free = self.own_meters.lack_own_readings(now.weight > 0) & (np.abs(across) > 0.1)
+        is_free = self.injection_meters.lack_own_readings(now.weight > 0) & (np.abs(across) > 0.1)
         wanted = np.conj(nominal / np.where(is_free, across, 1)) - states[:, first_leg:]
         places: dict[Terms, int] = {}
         place = np.array(
@@ -106,4 +106,6 @@ def lay_out(
     reduction = reducing.reduce(assembly.circuit, buses)
     probes = [probe.on(reduction) for probe in observations.probes]
     no_load = reduction.reduced(assembly.no_load)
-    return Layout(network, reduction, probes, no_load, OwnMeters.of(reduction.circuit, probes))
+    return Layout(
+        network, reduction, probes, no_load, InjectionMeters.of(reduction.circuit, probes)
+    )

@@ -15,7 +15,7 @@ from dsse_opt.measurements.probes import Locator
 CLASS_HALF = 0.005 / 3  # a class 0.5 meter, whose limit is three sigma
 
 
-class Channel(NamedTuple):
+class SimulatedChannel(NamedTuple):
     """One thing that a meter reads. Its sigma is `max(relative * |truth|, floor)`."""
 
     element: str
@@ -29,7 +29,9 @@ class Meters(ABC):
     """A set of simulated meters."""
 
     @abstractmethod
-    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]: ...
+    def _channels(
+        self, locator: Locator, rng: np.random.Generator
+    ) -> Iterator[SimulatedChannel]: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,14 +42,18 @@ class _PowerMeters(Meters):
     power_relative: float = CLASS_HALF
     power_floor_kw: float = 0.01 / 3
 
-    def _read(self, locator: Locator, element: str, bus_wide: bool = False) -> Iterator[Channel]:
+    def _read(
+        self, locator: Locator, element: str, bus_wide: bool = False
+    ) -> Iterator[SimulatedChannel]:
         bus, phases = _connection(locator, element)
         for phase in map(str, locator.nodes(bus)) if bus_wide else phases:
             if "vm" in self.quantities:
-                yield Channel(bus, "vm", phase, self.vm_relative, self.vm_floor_v)
+                yield SimulatedChannel(bus, "vm", phase, self.vm_relative, self.vm_floor_v)
         for phase, quantity in product(phases, "pq"):
             if quantity in self.quantities:
-                yield Channel(element, quantity, phase, self.power_relative, self.power_floor_kw)
+                yield SimulatedChannel(
+                    element, quantity, phase, self.power_relative, self.power_floor_kw
+                )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +61,19 @@ class SmartMeters(_PowerMeters):
     """|V|, P and Q on each phase of the injections in `elements`, or of all.
 
     With `all_phases`, |V| is read on every node of a customer's bus and not only on its own.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> readings = dsse.simulate(dsse.cases.ieee13(), dsse.SmartMeters()).readings
+    >>> sorted(set(readings.quantity))
+    ['p', 'q', 'vm']
     """
 
     elements: Sequence[str] | None = None
     all_phases: bool = False
 
-    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[SimulatedChannel]:
         every = [injection.name for injection in locator.network.grid.injections]
         for element in every if self.elements is None else locator.matching(self.elements):
             yield from self._read(locator, element, self.all_phases)
@@ -68,9 +81,17 @@ class SmartMeters(_PowerMeters):
 
 @dataclass(frozen=True, kw_only=True)
 class SubstationMeters(_PowerMeters):
-    """|V|, P and Q on each phase of every source."""
+    """|V|, P and Q on each phase of every source.
 
-    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> readings = dsse.simulate(dsse.cases.ieee13(), dsse.SubstationMeters()).readings
+    >>> sorted(set(readings.quantity))
+    ['p', 'q', 'vm']
+    """
+
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[SimulatedChannel]:
         for source in locator.network.grid.sources:
             yield from self._read(locator, source.name)
 
@@ -80,6 +101,13 @@ class PMUs(Meters):
     """Voltage phasors at each of `elements`, and current phasors unless it is a bus.
 
     By default there is one at every source and injection. `quantities` narrows what they read.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> readings = dsse.simulate(dsse.cases.ieee13(), dsse.PMUs()).readings
+    >>> sorted(set(readings.quantity))
+    ['ca', 'cm', 'va', 'vm']
     """
 
     elements: Sequence[str] | None = None
@@ -89,7 +117,7 @@ class PMUs(Meters):
     vm_floor_v: float = 0.01
     cm_floor_a: float = 0.01
 
-    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[SimulatedChannel]:
         network = locator.network
         every = [
             *(s.name for s in network.grid.sources),
@@ -99,10 +127,10 @@ class PMUs(Meters):
             bus, phases = _connection(locator, element)
             for phase in phases:
                 channels = [
-                    Channel(bus, "vm", phase, self.relative, self.vm_floor_v),
-                    Channel(bus, "va", phase, 0.0, self.angle_deg),
-                    Channel(element, "cm", phase, self.relative, self.cm_floor_a),
-                    Channel(element, "ca", phase, 0.0, self.angle_deg),
+                    SimulatedChannel(bus, "vm", phase, self.relative, self.vm_floor_v),
+                    SimulatedChannel(bus, "va", phase, 0.0, self.angle_deg),
+                    SimulatedChannel(element, "cm", phase, self.relative, self.cm_floor_a),
+                    SimulatedChannel(element, "ca", phase, 0.0, self.angle_deg),
                 ]
                 for channel in channels[: 2 if element == bus else 4]:
                     if channel.quantity in self.quantities:
@@ -116,13 +144,20 @@ class AMIMeters(Meters):
     The substation gives |V|, |I|, P and Q: into the branch `head`, or at each source. Every
     sigma is `sigma_pu` of the bus's voltage base and of `base_kva` for one phase. Since no
     angle is read, estimate with `reference="single"`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> readings = dsse.simulate(dsse.cases.ieee13(), dsse.AMIMeters()).readings
+    >>> sorted(set(readings.quantity))
+    ['cm', 'p', 'q', 'vm']
     """
 
     sigma_pu: float = 0.01
     base_kva: float = 1000.0
     head: str | None = None
 
-    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[SimulatedChannel]:
         network = locator.network
         heads = locator.matching(self.head or [source.name for source in network.grid.sources])
         for element in (*heads, *(injection.name for injection in network.grid.injections)):
@@ -133,7 +168,7 @@ class AMIMeters(Meters):
                 bases |= {"q": self.base_kva, "cm": self.base_kva * 1e3 / base_v}
             for phase, (quantity, base) in product(phases, bases.items()):
                 name = bus if quantity == "vm" else element
-                yield Channel(name, quantity, phase, 0.0, self.sigma_pu * base)
+                yield SimulatedChannel(name, quantity, phase, 0.0, self.sigma_pu * base)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +177,13 @@ class RandomMeters(Meters):
 
     Those are P, Q and the current's parts into each line, each injection's P and Q and, with
     `voltages`, each node's |V| and its parts. With one seed, a larger share holds a smaller one.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> readings = dsse.simulate(dsse.cases.ieee13(), dsse.RandomMeters()).readings
+    >>> sorted(set(readings.quantity))
+    ['ci', 'cr', 'p', 'q']
     """
 
     share: float = 0.5
@@ -149,7 +191,7 @@ class RandomMeters(Meters):
     relative: float = CLASS_HALF
     floor: float = 0.01  # in each quantity's own unit
 
-    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
+    def _channels(self, locator: Locator, rng: np.random.Generator) -> Iterator[SimulatedChannel]:
         network = locator.network
         lines = [name for name in network.elements if name.startswith("line.")]
         places = [
@@ -158,7 +200,7 @@ class RandomMeters(Meters):
             (locator.matching("bus.*") if self.voltages else [], ("vm", "vr", "vi")),
         ]
         channels = [
-            Channel(element, quantity, phase, self.relative, self.floor)
+            SimulatedChannel(element, quantity, phase, self.relative, self.floor)
             for elements, quantities in places
             for element in elements
             for phase, quantity in product(locator.phases(element), quantities)
@@ -167,7 +209,9 @@ class RandomMeters(Meters):
         yield from (channels[index] for index in sorted(chosen))
 
 
-def channels_of(meters: Meters, locator: Locator, rng: np.random.Generator) -> Iterator[Channel]:
+def channels_of(
+    meters: Meters, locator: Locator, rng: np.random.Generator
+) -> Iterator[SimulatedChannel]:
     return meters._channels(locator, rng)
 
 

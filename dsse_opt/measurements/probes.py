@@ -159,22 +159,30 @@ class Locator:
 
     def _place(self, element: str, phase: str, side: int | None, is_voltage: bool) -> Probe:
         """A probe with no quantity yet, whose base is the bus's voltage."""
-        bus, own, states = self._terminal(element, side)
+        bus, element_nodes, states = self._terminal(element, side)
         try:
             nodes = quantities.parse_phase(phase)
         except ValueError as cause:
             raise InputError(str(cause)) from None
-        if nodes[1:] == (NEUTRAL,) and phase.endswith("n") and NEUTRAL not in own:
+        if nodes[1:] == (NEUTRAL,) and phase.endswith("n") and NEUTRAL not in element_nodes:
             nodes = nodes[:1]  # a neutral that is not modelled is ground
-        residual = nodes == (NEUTRAL,) and NEUTRAL not in own and not is_voltage and bool(own)
+        residual = (
+            nodes == (NEUTRAL,)
+            and NEUTRAL not in element_nodes
+            and not is_voltage
+            and bool(element_nodes)
+        )
         for node in () if residual else nodes:
-            if node not in own:
+            if node not in element_nodes:
                 raise InputError(
-                    f"{element} has no phase {phase!r}: its nodes are {', '.join(map(str, own))}"
-                    if own
+                    f"{element} has no phase {phase!r}: its nodes are "
+                    + ", ".join(map(str, element_nodes))
+                    if element_nodes
                     else f"side {side or 1} of {element} is ground"
                 )
-        if all(states[node] < 0 for node in (own if residual or nodes == TOTAL else nodes)):
+        if all(
+            states[node] < 0 for node in (element_nodes if residual or nodes == TOTAL else nodes)
+        ):
             raise DeadBusError(f"no source reaches {element}")
 
         turns, first = self._assembly.node_turn, self._assembly.first_nodes[bus]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsse_opt.measurements import peers
+from dsse_opt.measurements import similar_customers
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.habits import Habits
 from dsse_opt.measurements.probes import Locator
@@ -105,12 +105,12 @@ class Priors:
         if self.habits is None or not isinstance(block.times, pd.DatetimeIndex):
             return np.full((2, len(block), len(self.table)), np.nan)
         table = self.habits.table
-        numbers = self.habits.expected(block.times, peers.read_powers(table, block))
+        numbers = self.habits.expected(block.times, similar_customers.read_powers(table, block))
         # Rows are matched by their order within an element, as its phase may have been edited.
         known, wanted = (
-            pd.MultiIndex.from_arrays([*keys, own.groupby(keys).cumcount()])
-            for own in (table, self.table)
-            for keys in [[own["element"], own["quantity"]]]
+            pd.MultiIndex.from_arrays([*keys, part.groupby(keys).cumcount()])
+            for part in (table, self.table)
+            for keys in [[part["element"], part["quantity"]]]
         )
         padded = np.pad(numbers, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
         return padded[:, :, known.get_indexer(wanted)]
@@ -118,13 +118,15 @@ class Priors:
     def numbers(self, block: Block) -> Floats:
         """Values and sigmas, each snapshots by rows."""
         found = np.tile(self.table[["value", "sigma"]].to_numpy().T[:, None], (1, len(block), 1))
-        own, share = peers.own_readings(self.table, block)
+        readings, share = similar_customers.own_readings(self.table, block)
         if block.times is not None:
-            read = np.where(np.isnan(own), share, own)
+            read = np.where(np.isnan(readings), share, readings)
             usual = np.where(np.isnan(read), self._by_habit(block), np.nan)
             read, doubt = np.where(np.isnan(read), usual[0], read), np.nan_to_num(usual[1])
             timely = np.array(
-                peers.learned(self.table, read, self.relative, doubt, self.reactive_scale)
+                similar_customers.learned(
+                    self.table, read, self.relative, doubt, self.reactive_scale
+                )
             )
             timely = np.where(np.isnan(usual), timely, usual)
             found = np.where(self.learn & ~np.isnan(timely[0]), timely, found)
@@ -189,8 +191,8 @@ def _use_likely(numbers: Floats, pseudo: pd.DataFrame, block: Block) -> None:
     places = {place: k for k, place in enumerate(_words(pseudo))}
     for row, place in zip(rows, _words(table.iloc[rows]), strict=True):
         if place in places:
-            own = likely[row], table["sigma"].iloc[row]
-            numbers[:, block.listed.snapshot[row], places[place]] = own
+            stand_in = likely[row], table["sigma"].iloc[row]
+            numbers[:, block.listed.snapshot[row], places[place]] = stand_in
 
 
 def _needed(priors: Priors, channels: pd.DataFrame, present: Bools) -> Bools:
@@ -198,7 +200,9 @@ def _needed(priors: Priors, channels: pd.DataFrame, present: Bools) -> Bools:
     phases, leave it none; so does a total, if it has one phase."""
     places: dict[tuple[str, str, tuple[int, ...]], int] = {}
     pseudo = priors.table
-    own = [places.setdefault((e, q, parse_phase(p)[:1]), len(places)) for e, q, p in _words(pseudo)]
+    place_numbers = [
+        places.setdefault((e, q, parse_phase(p)[:1]), len(places)) for e, q, p in _words(pseudo)
+    ]
     covers = []
     for channel, (element, quantity, phase) in enumerate(_words(channels)):
         nodes, name = parse_phase(phase), element.lower()
@@ -211,10 +215,11 @@ def _needed(priors: Priors, channels: pd.DataFrame, present: Bools) -> Bools:
     shape = len(channels), len(places)
     read = present @ sparse.csr_array((np.ones(len(covers)), np.array(covers).T), shape) > 0
     group = pd.factorize(pd.Series([place[:2] for place in places]))[0]
-    phases = np.bincount(group[own], minlength=len(places))[group]
+    phases = np.bincount(group[place_numbers], minlength=len(places))[group]
     counts = np.array([nodes != TOTAL for *_, nodes in places]) | (phases == 1)
     return (
-        ~read[:, own] & ((read * counts @ selection(group, len(places)))[:, group] < phases)[:, own]
+        ~read[:, place_numbers]
+        & ((read * counts @ selection(group, len(places)))[:, group] < phases)[:, place_numbers]
     )
 
 

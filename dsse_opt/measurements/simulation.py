@@ -33,9 +33,31 @@ def simulate(
     seed: int = 0,
     noise: bool = True,
 ) -> Simulation:
-    """Solve the power flow and read it with `meters`: by default, substation and smart meters.
+    """Solve the power flow, and read it with simulated meters.
 
-    Meters that share a bus share its voltage readings, and one with no voltage reads nothing.
+    Meters that share a bus share its voltage readings. A meter with no supply reads nothing.
+
+    Parameters
+    ----------
+    network : Network
+        The feeder, with the loads to simulate.
+    meters : simulated meters or iterable of them, optional
+        By default, `SubstationMeters` and `SmartMeters`.
+    seed : int
+        The seed of the noise.
+    noise : bool
+        If false, the readings are exact. They keep their sigmas.
+
+    Returns
+    -------
+    Simulation
+        The `readings`, and the `truth` that they were taken from.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> list(dsse.simulate(dsse.cases.ieee13()).readings)
+    ['element', 'quantity', 'phase', 'value', 'sigma']
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
@@ -68,7 +90,7 @@ def read_state(
         raise InputError("these meters find nothing to read")
     probes, table = list(found.values()), pd.DataFrame(list(found))
     value = MeasurementFunction(probes, len(truth.vector))(truth.vector)
-    value *= [probe.base * changes.gains.get(own[:2], 1) for own, probe in found.items()]
+    value *= [probe.base * changes.gains.get(channel[:2], 1) for channel, probe in found.items()]
     sigma = np.maximum(table.relative * np.abs(value), table.floor)
     if not (sigma > 0).all():
         raise InputError("a meter's sigma comes out as zero: give it a floor above zero")

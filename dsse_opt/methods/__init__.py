@@ -23,8 +23,8 @@ METHODS: dict[str, Any] = {
 
 def make(method: str, network: Network, **options: Any) -> Method:
     """A method by name. An option of `Estimator` that it lacks must be left at its default."""
-    own, static = (inspect.signature(kind).parameters for kind in (METHODS[method], Estimator))
-    for name in options.keys() - own.keys():
+    accepted, static = (inspect.signature(kind).parameters for kind in (METHODS[method], Estimator))
+    for name in options.keys() - accepted.keys():
         value = options.pop(name)
         if name not in static or (value and value != static[name].default):
             raise InputError(f"the method {method} does not take {name}={value!r}")

@@ -16,7 +16,7 @@ from dsse_opt.errors import InputError, SolveError, optional
 from dsse_opt.estimation.method import OneByOne
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.estimation.task import Task
-from dsse_opt.formulations.shortcut import System
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.measurements.block import Block
 from dsse_opt.network.arrays import Complexes, Floats, Sparse, scaled, selection
 from dsse_opt.network.network import Network
@@ -38,6 +38,13 @@ class MatrixCompletion(OneByOne):
     X has a row for each conductor of each line, and eleven columns. By default `tolerance` is
     one sigma more than the least misfit that the laws allow, and `weight` is so large that the
     laws give way only when the readings cannot be met otherwise. Needs the extra `completion`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(2)
+    >>> dsse.MatrixCompletion(network).solve(dsse.simulate(network).readings).status
+    'solved'
     """
 
     def __init__(

@@ -15,8 +15,8 @@ from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.estimation.task import Task
 from dsse_opt.measurements.block import Block
-from dsse_opt.methods.held import Held
-from dsse_opt.methods.tracking_cost import Cost, Model
+from dsse_opt.methods.latest_readings import LatestReadings
+from dsse_opt.methods.tracking_cost import Cost, TrackingCost
 from dsse_opt.network.arrays import Floats
 from dsse_opt.network.network import Network
 from dsse_opt.network.state import State
@@ -34,6 +34,13 @@ class Tracker(OneByOne):
     extrapolated cost and then `corrections` on the new one. `gamma`, from 0 to 1, is how much of
     the old cost's own gradient a prediction works off. Call `predict` while waiting for readings,
     and only the corrections are left for when they arrive.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(2)
+    >>> dsse.Tracker(network).solve(dsse.simulate(network).readings).status
+    'solved'
     """
 
     def __init__(
@@ -59,8 +66,8 @@ class Tracker(OneByOne):
         )
         self._predictions, self._corrections, self._gamma = predictions, corrections, gamma
         self._pseudo = pseudo if isinstance(pseudo, Pseudo) else Pseudo()
-        self._held = Held(self.settings.locator)
-        self._model: Model | None = None
+        self._held = LatestReadings(self.settings.locator)
+        self._model: TrackingCost | None = None
         self._costs: list[Cost] = []  # the last two
         self._u: Floats = np.zeros(0)
         self._ahead: Floats | None = None  # the prediction from `_u`, once it is made
@@ -75,7 +82,7 @@ class Tracker(OneByOne):
         if self._held.take(readings) or self._model is None:
             self._model, self._costs = None, []
             task = Task.of(self.settings, self._held.table())
-            model = Model(task, self._pseudo, self._threshold)
+            model = TrackingCost(task, self._pseudo, self._threshold)
             self._u, cost = model.optimum(self._held.value, self._held.sigma)
             self._model = model
         else:
@@ -117,7 +124,7 @@ class Tracker(OneByOne):
         """The last estimate, with residuals and sigmas. This costs far more than an update."""
         return Result(self._estimates())
 
-    def _started(self) -> Model:
+    def _started(self) -> TrackingCost:
         if self._model is None:
             raise InputError("the tracker has had no readings yet")
         return self._model

@@ -10,7 +10,7 @@ from dsse_opt.errors import SolveError
 from dsse_opt.estimation.pseudo import Pseudo, expected
 from dsse_opt.estimation.task import Task
 from dsse_opt.measurements.pseudo import SOURCE_SIGMA
-from dsse_opt.methods.response import Response
+from dsse_opt.methods.linear_response import Response
 from dsse_opt.network.arrays import Complexes, Floats, Ints
 
 _FAINT = 1e-4  # the weight of the prior of a power that has a reading of its own
@@ -56,7 +56,7 @@ class Cost:
         return (self.slopes @ change) @ self.slopes + curvature * change
 
 
-class Model:
+class TrackingCost:
     """u holds each leg's P, then each one's Q, then the EMF's freedom.
 
     Around the voltages v̂ across the legs, state = base + response conj(s / v̂).
@@ -70,7 +70,7 @@ class Model:
             response.of(rows) for rows in (self._function.phasors, self._function.currents)
         ]
         self._legs, free = response.legs, task.system.freedom.shape[1]
-        index, sign = task.layout.own_meters.power, task.layout.own_meters.power_factor
+        index, sign = task.layout.injection_meters.power, task.layout.injection_meters.power_factor
         self._index: Ints = np.append(index.T.ravel(), np.full(free, -1))
         self._sign = np.append(sign.T.ravel(), np.ones(free))
         self._others = np.setdiff1d(np.arange(len(task.observations)), self._index)

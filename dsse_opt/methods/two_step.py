@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from dsse_opt.diagnostics.linear import Linearization
+from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.errors import SolveError
 from dsse_opt.estimation.method import OneByOne
 from dsse_opt.estimation.pseudo import Pseudo, expected
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.estimation.task import Task
-from dsse_opt.formulations.shortcut import Shortcut, System
+from dsse_opt.formulations.ivr_matrices import Shortcut, System
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.observations import Snapshot, observe
 from dsse_opt.measurements.pseudo import SOURCE_SIGMA
-from dsse_opt.methods.response import Response
+from dsse_opt.methods.linear_response import Response
 from dsse_opt.network.arrays import Bools, Complexes, Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.results.estimates import Estimates
@@ -31,7 +31,7 @@ from dsse_opt.solvers.threads import one_thread
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class StatePrior:
     """`state + root @ w` for standard normal w, so Σ = root rootᵀ in real coordinates."""
 
     state: Complexes
@@ -46,6 +46,13 @@ class TwoStep(OneByOne):
     The prior is the power flow of the file's loads at 50%, or of `pseudo`. Readings of an
     injection's own P and Q take their place in it. It is kept while those stay the same, so
     further phasor and magnitude readings cost only the update.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(2)
+    >>> dsse.TwoStep(network).solve(dsse.simulate(network).readings).status
+    'solved'
     """
 
     def __init__(
@@ -55,19 +62,19 @@ class TwoStep(OneByOne):
         self._pseudo = pseudo if isinstance(pseudo, Pseudo) else Pseudo()
         self._expected = expected(self._pseudo, network)
         self._known: tuple[object, Task, Response] | None = None
-        self._prior: Prior | None = None
+        self._prior: StatePrior | None = None
 
     @one_thread
     def _solve_alone(self, block: Block, started: float) -> Estimates:
         """The posterior: V + K (z - h(V)), with K = Σ Cᵀ (C Σ Cᵀ + R)⁻¹."""
         task, prior = self._offline(block.channels)
         offline = time.perf_counter()
-        posterior = Posterior(task.system, prior, task.observations.snapshot)
+        posterior = UpdatedPrior(task.system, prior, task.observations.snapshot)
         cost, seconds = float(posterior.chi_square[0]), time.perf_counter() - offline
         run = Run("two-step", cost, 1, 0.0, seconds, offline - started)
         return task.estimates(block, posterior, posterior.errors, [run])
 
-    def _offline(self, table: pd.DataFrame) -> tuple[Task, Prior]:
+    def _offline(self, table: pd.DataFrame) -> tuple[Task, StatePrior]:
         observations = observe(self.settings.locator, table)
         if self._known is None or self._known[0] != observations.probes:
             task = Task.of(self.settings, table)
@@ -75,7 +82,7 @@ class TwoStep(OneByOne):
             self._known = observations.probes, task, response
             self._prior = None
         _, task, response = self._known
-        index, sign = task.layout.own_meters.power, task.layout.own_meters.power_factor
+        index, sign = task.layout.injection_meters.power, task.layout.injection_meters.power_factor
         now, given = observations.snapshot, self._given(index)
         key = now.value[index[given]].tobytes() + now.sigma[index[given]].tobytes()
         if self._prior is None or self._prior.key != key:
@@ -89,7 +96,7 @@ class TwoStep(OneByOne):
 
     def _make_prior(
         self, response: Response, now: Snapshot, index: Ints, sign: Floats, given: Bools, key: bytes
-    ) -> Prior:
+    ) -> StatePrior:
         demand, legs = self._expected.grid.demand, response.legs
         nominal = np.flatnonzero(abs(demand.to_legs).T @ ~given)
         to_legs = np.hstack([demand.to_legs[:, nominal].toarray(), np.eye(legs)[:, given]])
@@ -113,20 +120,20 @@ class TwoStep(OneByOne):
         size = np.abs(power[: len(nominal)])
         typical = np.median(size[size > 0]) if size.any() else 0.1
         spread = self._pseudo.relative * np.where(size > 0, power[: len(nominal)], typical)
-        own = (sign * now.sigma[index]) * [1, -1j]
+        part_sigmas = (sign * now.sigma[index]) * [1, -1j]
         columns = [
             SOURCE_SIGMA * response.matrix[:, legs:],
             effect[:, : len(nominal)] * spread.conj(),
-            np.repeat(effect[:, len(nominal) :], 2, axis=1) * own.ravel(),
+            np.repeat(effect[:, len(nominal) :], 2, axis=1) * part_sigmas.ravel(),
         ]
         state = response.base + response.matrix[:, :legs] @ (to_legs @ current)
-        return Prior(state, np.hstack(columns), index.ravel(), key)
+        return StatePrior(state, np.hstack(columns), index.ravel(), key)
 
 
-class Posterior(Linearization):
+class UpdatedPrior(Linearization):
     """The update, and the covariance (I - K C) Σ that it leaves."""
 
-    def __init__(self, system: System, prior: Prior, now: Snapshot) -> None:
+    def __init__(self, system: System, prior: StatePrior, now: Snapshot) -> None:
         self._system, self._root = system, prior.root
         function, count = system.layout.function, prior.root.shape[1]
         innovation = -function.misfit(prior.state, now) / now.sigma

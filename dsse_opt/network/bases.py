@@ -56,7 +56,10 @@ def _base(level_v: float, ratings: list[float], stated: list[float]) -> float:
 
     rated = min(filter(None, ratings), key=lambda base: factor(base, level_v), default=level_v)
     plausible = (
-        b for own in (rated, *ratings) for b in stated if own and factor(b, own) < _PLAUSIBLE
+        b
+        for rating in (rated, *ratings)
+        for b in stated
+        if rating and factor(b, rating) < _PLAUSIBLE
     )
     return next(plausible, rated)
 

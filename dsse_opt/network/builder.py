@@ -42,6 +42,14 @@ class NetworkBuilder:
     A place is a bus with its nodes, `"b.1.3"`; a bare `"b"` is nodes 1, 2 and 3. A wye
     element returns through node 4 if the place ends with it, and through ground otherwise.
     `kv` is line-to-line for several phases, and across the element for one.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> builder = dsse.NetworkBuilder().source("grid", "a", kv=0.4)
+    >>> network = builder.line("cable", "a", "b", z_ohm=0.1).load("house", "b.1", kw=3).build()
+    >>> list(network.elements)
+    ['vsource.grid', 'line.cable', 'load.house']
     """
 
     def __init__(self, name: str = "network", *, frequency_hz: float = 50.0) -> None:
@@ -313,5 +321,7 @@ def _inverse(impedance: Complexes, mutual: complex) -> Complexes | None:
     if not mutual or size == 1:
         whole = impedance + mutual
         return np.linalg.inv(whole) if np.linalg.det(whole) else None
-    own, common = impedance[0, 0], impedance[0, 0] + size * mutual
-    return (np.eye(size) - 1 / size) / own + 1 / (size * common) if own and common else None
+    self_ohm, common = impedance[0, 0], impedance[0, 0] + size * mutual
+    return (
+        (np.eye(size) - 1 / size) / self_ohm + 1 / (size * common) if self_ohm and common else None
+    )

@@ -59,10 +59,15 @@ def connections(network: Network) -> Iterator[Connection]:
         )
 
     def ends(terminal: Terminal) -> tuple[int, int] | None:
-        own, others = _PHASES & set(terminal.nodes), set(terminal.nodes) - _PHASES - {GROUND}
-        options = phases(terminal.bus) if len(own) == 1 and others <= {NEUTRAL} else ()
+        wired_phases, others = (
+            _PHASES & set(terminal.nodes),
+            set(terminal.nodes) - _PHASES - {GROUND},
+        )
+        options = phases(terminal.bus) if len(wired_phases) == 1 and others <= {NEUTRAL} else ()
         return (
-            (min(own), max(others, default=0)) if len(options) > 1 and own <= set(options) else None
+            (min(wired_phases), max(others, default=0))
+            if len(options) > 1 and wired_phases <= set(options)
+            else None
         )
 
     for bus, injections in served.items():
@@ -75,8 +80,10 @@ def connections(network: Network) -> Iterator[Connection]:
             names = tuple(item.name for item in items)
             is_house = sum(not item.produces for item in items) == 1
             for group in [names] if is_house else [(name,) for name in names]:
-                own = group + (f"bus.{bus}",) * (shared[found[0]] == len(group))
-                yield Connection(group[0], bus, *found, phases(bus), (), own, own, group)
+                members_and_bus = group + (f"bus.{bus}",) * (shared[found[0]] == len(group))
+                yield Connection(
+                    group[0], bus, *found, phases(bus), (), members_and_bus, members_and_bus, group
+                )
     sources = {source.terminals[0].bus for source in grid.sources}
     for branch in grid.branches:
         near = min(branch.terminals, key=lambda terminal: depth.get(terminal.bus, len(depth)))
@@ -92,10 +99,10 @@ def connections(network: Network) -> Iterator[Connection]:
                 n for n, item in members.items() if not isinstance(item, Branch) or item.rated_v
             ]
             if fed:
-                own = (*members, *(f"bus.{bus}" for bus in lateral))
+                members_and_bus = (*members, *(f"bus.{bus}" for bus in lateral))
                 following = (*fed, *(f"bus.{bus}" for bus in beyond))
                 place = branch.name, near.bus, *found, phases(near.bus)
-                yield Connection(*place, tuple(lateral), own, following, tuple(named))
+                yield Connection(*place, tuple(lateral), members_and_bus, following, tuple(named))
 
 
 def _beyond(

@@ -28,7 +28,7 @@ def behind_loads(grid: Grid) -> dict[str, list[str]]:
         for item in grid.injections
         if item.produces
     }
-    return {name: own for name, own in found.items() if own}
+    return {name: behind for name, behind in found.items() if behind}
 
 
 def buses_named(grid: Grid, names: str | int | Iterable[str | int]) -> frozenset[str]:

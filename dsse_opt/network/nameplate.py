@@ -76,8 +76,8 @@ class Nameplate:
             self,
             impedance_percent=self.impedance_percent * factor,
             leakage_s=None if self.leakage_s is None else self.leakage_s / factor,
-            resistances_percent=tuple(factor * own for own in self.resistances_percent),
-            reactances_percent=tuple(factor * own for own in self.reactances_percent),
+            resistances_percent=tuple(factor * percent for percent in self.resistances_percent),
+            reactances_percent=tuple(factor * percent for percent in self.reactances_percent),
         )
 
     def tapped(self, scale: Floats) -> Nameplate:

@@ -22,6 +22,13 @@ class Network:
 
     It never changes. Names are in lower case, and an element's is `kind.name`. `grid` and
     `declared` are the package's own, and may change in any release.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> busier = dsse.cases.ieee13().with_powers({"load.611": 300 + 100j})
+    >>> "611" in busier.buses
+    True
     """
 
     name: str

@@ -12,7 +12,7 @@ from dsse_opt.network.arrays import Complexes, scaled
 from dsse_opt.network.circuit import Circuit
 from dsse_opt.network.demand import Demand
 from dsse_opt.network.network import Network
-from dsse_opt.network.newton import newton
+from dsse_opt.network.newton_power_flow import newton
 from dsse_opt.network.state import State
 
 _TOLERANCE_PU = 1e-11
@@ -22,12 +22,32 @@ _MAX_ITERATIONS = 100
 def power_flow(network: Network) -> State:
     """Solve the network with its own loads, generators and sources.
 
-    A fixed point with one factorisation solves most feeders. Newton's method takes the rest, and
-    any network with a generator that holds its voltage. Raises `SolveError` if the loads are more
-    than the network can feed.
+    A fixed-point iteration with one factorisation solves most feeders. Newton's method takes the
+    rest, and any network with a generator that holds its voltage.
+
+    Parameters
+    ----------
+    network : Network
+        Use `Network.with_powers` for other loads than those on record.
+
+    Returns
+    -------
+    State
+        Every voltage, flow and injection.
+
+    Raises
+    ------
+    SolveError
+        If the loads are more than the network can feed.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> round(dsse.power_flow(dsse.cases.baran_wu33()).losses_kw)
+    203
     """
     circuit, demand = network.grid.assembly.circuit, network.grid.demand
-    state = next((own for own in _attempts(circuit, demand) if own is not None), None)
+    state = next((attempt for attempt in _attempts(circuit, demand) if attempt is not None), None)
     if state is None:
         raise SolveError(
             f"the power flow of {network.name} does not converge: are its loads too large?"

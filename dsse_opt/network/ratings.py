@@ -14,7 +14,7 @@ def port_amps(grid: Grid) -> Floats:
     amps = np.full((len(grid.elements), ports.side.max()), np.nan)
     for index, branch in enumerate(grid.branches, first):
         if branch.rating:
-            own = branch.rating.amps[: amps.shape[1]]
-            amps[index, : len(own)] = own
+            rated_amps = branch.rating.amps[: amps.shape[1]]
+            amps[index, : len(rated_amps)] = rated_amps
     found = amps[ports.element, ports.side - 1]
     return np.where((found > 0) & (found < np.inf), found, np.nan)

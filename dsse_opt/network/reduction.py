@@ -67,8 +67,8 @@ def reduce(circuit: Circuit, keep_buses: Iterable[int] = ()) -> Reduction:
 
     # The Schur complement of both laws, whose rows are ordered as the state is.
     laws = sparse.vstack([sparse.hstack([circuit.shunt, circuit.paths.T]), circuit.ohm], "csr")
-    own = laws[dropped]
-    eliminated = -solve_blocks(own[:, dropped], own[:, kept])
+    dropped_laws = laws[dropped]
+    eliminated = -solve_blocks(dropped_laws[:, dropped], dropped_laws[:, kept])
     restore = sparse.vstack([sparse.eye_array(len(kept)), eliminated], format="csr")
     restore = restore[np.argsort(np.concatenate([kept, dropped]))]
     rows = kept[kept < laws.shape[0]]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dsse_opt.errors import NetworkError
-from dsse_opt.network import multiport, shifts
+from dsse_opt.network import multiport, phase_shifts
 from dsse_opt.network.arrays import Complexes
 from dsse_opt.network.elements import (
     Branch,
@@ -86,7 +86,7 @@ class SequenceNetwork:
         self._sources: list[Source] = []
         self._branches: list[Branch] = []
         self._injections: list[Injection] = []
-        self._lags: list[shifts.Lags] = []  # one for each branch
+        self._lags: list[phase_shifts.Lags] = []  # one for each branch
         self.disabled: set[str] = set()
 
     def bus(self, name: Any, kv: float, xy: tuple[float, float] | None = None) -> None:
@@ -172,7 +172,7 @@ class SequenceNetwork:
         terminals = tuple(Terminal(str(bus), self._nodes) for bus in buses)
         is_switch = name.startswith(("switch.", "link.")) or not all(closed)
         closed_law = laws[0] if is_line and is_switch else None
-        limits = tuple(float(own) if 0 < own < math.inf else math.nan for own in amps)
+        limits = tuple(float(rating) if 0 < rating < math.inf else math.nan for rating in amps)
         rating = None if all(map(math.isnan, limits)) else Rating(limits)
         branch = Branch(
             name,
@@ -193,9 +193,11 @@ class SequenceNetwork:
         """The admittance between the buses, with the star point and any open side eliminated."""
         size, sides = len(self._nodes), len(closed)
         admittance = np.zeros(((sides + (len(laws) > 1)) * size,) * 2, complex)
-        for side, own in enumerate(laws):
+        for side, section_law in enumerate(laws):
             at = np.r_[side * size : (side + 1) * size, -size:0]
-            admittance[np.ix_(at, at)] += multiport.series_admittance(own) + own.shunt_s
+            admittance[np.ix_(at, at)] += (
+                multiport.series_admittance(section_law) + section_law.shunt_s
+            )
         kept = np.repeat([*closed, False][: len(admittance) // size], size)
         return _eliminated(admittance, kept)[: sides * size, : sides * size]
 
@@ -210,7 +212,7 @@ class SequenceNetwork:
         rating, size, leakage_s = legs[0].rating, len(self._nodes), None
         assert rating is not None
         if len(legs) > 1 and sum(closed) > 1:
-            bare = [replace(own, shunt_s=0 * own.shunt_s) for own in laws]
+            bare = [replace(section_law, shunt_s=0 * section_law.shunt_s) for section_law in laws]
             all_leakage_s = self._joined(bare, closed)
             in_shunt_s = all_leakage_s - multiport.series_admittance(whole)
             leakage_s = unless_negligible(in_shunt_s, all_leakage_s)
@@ -269,9 +271,9 @@ class SequenceNetwork:
     def build(self, **extras: Any) -> Network:
         sources, branches, angles = self._sources, self._branches, None
         if self.balanced:
-            angles = shifts.bus_angles(self._buses, branches, self._lags)
+            angles = phase_shifts.bus_angles(self._buses, branches, self._lags)
             branches = [
-                shifts.turned(item, lags, angles)
+                phase_shifts.turned(item, lags, angles)
                 for item, lags in zip(branches, self._lags, strict=True)
             ]
             turns = {name: np.exp(-1j * np.radians(angle)) for name, angle in angles.items()}

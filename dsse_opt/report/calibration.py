@@ -153,7 +153,9 @@ def _name_places(ax: Any, named: list[tuple[str, Floats]]) -> None:
     """The names stand in a column beside the map, in the order of their places from the bottom up,
     so that they never cover each other."""
     heights = np.linspace(0, 1, len(named) + 2)[1:-1]
-    for height, (text, xy) in zip(heights, sorted(named, key=lambda own: own[1][1]), strict=True):
+    for height, (text, xy) in zip(
+        heights, sorted(named, key=lambda place: place[1][1]), strict=True
+    ):
         leader = {"arrowstyle": "-", "color": "0.45", "linewidth": 0.5, "relpos": (0, 0.5)}
         ax.annotate(
             text,

@@ -43,8 +43,8 @@ def plot_data(history: OperatingRecord) -> dict[str, Any]:
     for name, steps in history.steps.items():
         if name in shown and not control_of(history.network, name).is_shunt:
             corners = np.union1d(np.flatnonzero(np.diff(steps)) + 1, [0, len(steps) - 1])
-            times, own = _spelled(history.times[corners]), steps[corners].round(1).tolist()
-            taps.append({"name": name, "times": times, "steps": own})
+            times, positions = _spelled(history.times[corners]), steps[corners].round(1).tolist()
+            taps.append({"name": name, "times": times, "steps": positions})
     switching = history.events["time"][history.events["parameter"] != TAP].drop_duplicates()
     return {
         "elements": len(shown),

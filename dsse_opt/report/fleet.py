@@ -46,15 +46,18 @@ def page(
     counts["is_in_doubt"] = int(feeders["is_in_doubt"].sum())
     said = [f"{failures} of {count} feeders could not be estimated"] * bool(failures)
     said += [
-        f"{own} of {count} feeders {'has' if own == 1 else 'have'} {_TROUBLES[name]}"
-        for name, own in counts.items()
-        if own
+        f"{troubled} of {count} feeders {'has' if troubled == 1 else 'have'} {_TROUBLES[name]}"
+        for name, troubled in counts.items()
+        if troubled
     ]
     is_poor = failures or counts["customers_outside"] or counts["overloaded"]
     tone = "poor" if is_poor else "fair" if said else "good"
     headline = "; ".join(said[:2]) or f"Nothing needs attention on any of the {count} feeders"
     headings = ["Feeder", "Status", *(heading for heading, _ in _NUMBERS.values())]
-    rows = (_feeder_row(row, own) for row, own in zip(feeders.itertuples(), links, strict=True))
+    rows = (
+        _feeder_row(row, feeder_links)
+        for row, feeder_links in zip(feeders.itertuples(), links, strict=True)
+    )
     shown = findings.head(_MOST_FINDINGS).fillna("")
     more = f"<p>The other {len(findings) - len(shown)} are in findings.csv.</p>"
     sections = {

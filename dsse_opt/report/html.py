@@ -35,6 +35,38 @@ th button { all: unset; cursor: pointer } th button:focus-visible { outline: 2px
 th[aria-sort=ascending] button::after { content: " ▲" }
 th[aria-sort=descending] button::after { content: " ▼" }
 """
+# The headings of the columns that the pages show, in words and with their units.
+_HEADINGS = {
+    "vm_v": "Voltage, V",
+    "vm_pu": "Voltage, pu",
+    "vm_sigma_pu": "Its sigma, pu",
+    "p_outside": "Chance of being outside, %",
+    "normalized": "Residual, in sigmas",
+    "value": "Reading",
+    "id": "Meter",
+    "hours_under": "Hours too low",
+    "hours_over": "Hours too high",
+    "hours_off": "Hours with no supply",
+    "vm_min_v": "Lowest, V",
+    "vm_min_pu": "Lowest, pu",
+    "min_time": "Lowest at",
+    "vm_max_v": "Highest, V",
+    "vm_max_pu": "Highest, pu",
+    "en50160": "EN 50160",
+    "peak_percent": "Peak, % of the rating",
+    "peak_sigma_percent": "Its sigma, %",
+    "peak_time": "Peak at",
+    "hours_overloaded": "Hours overloaded",
+    "rating_a": "Rating, A",
+    "rating_is_default": "The rating is only a default",
+    "parameter": "What moved",
+    "inferred": "Of those, in no log",
+}
+
+
+def counted(count: int, one: str, several: str) -> str:
+    """A number with the words that agree with it."""
+    return f"{count} {one if count == 1 else several}"
 
 
 def document(
@@ -49,7 +81,9 @@ def document(
 
     The browser runs the `scripts`, which it knows by their hashes, and no other.
     """
-    digests = (base64.b64encode(hashlib.sha256(own.encode()).digest()).decode() for own in scripts)
+    digests = (
+        base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts
+    )
     allowed = " ".join(f"'sha256-{digest}'" for digest in digests) or "'none'"
     body = "\n".join(f"<h2>{escape(name)}</h2>{text}" for name, text in sections.items())
     return f"""<!DOCTYPE html>
@@ -62,7 +96,7 @@ def document(
 <section id="verdict" class="{tone}"><h2>{escape(headline)}</h2>
 {sentences(notes)}</section>
 {body}
-{"".join(f"<script>{own}</script>" for own in scripts)}</body></html>
+{"".join(f"<script>{script}</script>" for script in scripts)}</body></html>
 """
 
 
@@ -85,6 +119,11 @@ def table(table: pd.DataFrame, most: int = 25, *, words: bool = False) -> str:
     """With `words`, the cells are text, and the last column's may take several lines."""
     if table.empty:
         return "<p>None.</p>"
-    rows = table.head(most).to_html(index=False, na_rep="", float_format="{:.5g}".format)
+    shown = table.head(most).rename(columns=lambda name: _HEADINGS.get(name, _sentence(name)[:-1]))
+    flags = shown.select_dtypes(bool)
+    shown = shown.assign(
+        **{name: flag.map({True: "yes", False: "no"}) for name, flag in flags.items()}
+    )
+    rows = shown.to_html(index=False, na_rep="", float_format="{:.5g}".format)
     more = f"<p>And {len(table) - most} more.</p>" if len(table) > most else ""
-    return f'<div class="scroll{" words" * words}">{rows}</div>{more}'
+    return f'<div class="scroll {"words" if words else "wrapped"}">{rows}</div>{more}'

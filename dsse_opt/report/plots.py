@@ -28,6 +28,7 @@ VARIANT = (
 _PHASE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")  # safe for the colour-blind
 _ALARM = "#b42318"
 _NEUTRAL_PU = 0.3
+_MOST_NAMES = 12  # on a large map, where more would cover each other
 _MANY = 3000  # past this many marks they are drawn as pixels, which keeps an SVG small
 
 
@@ -118,7 +119,11 @@ def feeder_map(
             ax.scatter(*shape.xy[buses].T, s=size, marker=marker, **look, **style)
     sources = shape.xy[[index[source.terminals[0].bus] for source in network.grid.sources]]
     ax.scatter(*sources.T, s=90, c="none", marker="s", edgecolors="black", label="source")
-    if len(worst) <= 40:
+    if len(worst) > 40:  # then only the suspect readings are named
+        for bus in list(dict.fromkeys(suspects))[:_MOST_NAMES]:
+            look = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
+            ax.annotate(network.buses[bus], shape.xy[bus], (8, 4), **look)
+    else:
         for place, names in pd.Series(worst.bus.to_numpy()).groupby([x, y]):
             text = ", ".join(names)
             ax.annotate(

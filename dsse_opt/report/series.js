@@ -85,11 +85,11 @@ function heatMap() {
 
 function feederMap() {
   const map = data.map;
-  const wires = (own, color, width) => ({ ...own, mode: "lines", line: { color, width }, hoverinfo: "skip", showlegend: false });
-  const marks = (own, name, marker, first = 0, last = own.x.length) => ({
-    name, marker, mode: "markers", hoverinfo: "text", x: own.x.slice(first, last), y: own.y.slice(first, last),
-    text: own.text.slice(first, last).map(plain),
-    customdata: own === map.customers ? own.x.map((_, k) => k).slice(first, last) : undefined,
+  const wires = (points, color, width) => ({ ...points, mode: "lines", line: { color, width }, hoverinfo: "skip", showlegend: false });
+  const marks = (points, name, marker, first = 0, last = points.x.length) => ({
+    name, marker, mode: "markers", hoverinfo: "text", x: points.x.slice(first, last), y: points.y.slice(first, last),
+    text: points.text.slice(first, last).map(plain),
+    customdata: points === map.customers ? points.x.map((_, k) => k).slice(first, last) : undefined,
   });
   const traces = [
     wires(map.wires, GREY, 1),
@@ -99,6 +99,10 @@ function feederMap() {
     marks(map.customers, "outside the limits", { color: RED, size: 8 }, 0, map.customers.outside),
     marks(map.meters, "faulty meter", { color: "#000", symbol: "triangle-up-open", size: 20, line: { width: 2 } }),
     marks(map.sources, "source", { color: "#000", symbol: "square-open", size: 14 }),
+    {
+      x: map.named.x, y: map.named.y, text: map.named.text.map(plain), mode: "text", textposition: "top left",
+      textfont: { size: 11 }, hoverinfo: "skip", showlegend: false, cliponaxis: false,
+    },
   ];
   const yaxis = { visible: false, scaleanchor: map.isMap ? "x" : undefined };
   return draw("map", traces, 520, { xaxis: { visible: false }, yaxis, showlegend: true, margin: { l: 10, r: 10, t: 30, b: 10 } }).then((plot) =>

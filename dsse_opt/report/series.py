@@ -10,17 +10,19 @@ import numpy as np
 import orjson
 import pandas as pd
 
-from dsse_opt.answers.answers import Answers, Course
+from dsse_opt.answers.answers import Answers, PlotSeries
 from dsse_opt.answers.sentences import distinct, is_outside, overloaded, ranked
+from dsse_opt.answers.snapshot_figures import nominal_voltages
 from dsse_opt.answers.verdicts import OK
 from dsse_opt.errors import optional
 from dsse_opt.network.arrays import Floats
 from dsse_opt.report import events
 from dsse_opt.report.geometry import buses_of, geometry_of
-from dsse_opt.report.html import document, table
+from dsse_opt.report.html import counted, document, table
 
 # These keep a page under 10 MB, of which Plotly is about half.
 _MOST_CUSTOMERS, _MOST_BRANCHES, _MOST_MARKS, _MOST_EDGES = 250, 5, 3000, 20_000
+_MOST_NAMES = 8  # that are written on the map. The other marks show theirs when pointed at
 _STEP_PU = 1e-4
 
 
@@ -30,10 +32,11 @@ def page(answers: Answers, summary: dict[str, Any]) -> str:
     customers = (
         distinct(answers.customers, answers.network)
         .assign(
-            outside=lambda own: is_outside(own, facts["limits_pu"]),
-            hours=lambda own: (own.hours_under + own.hours_over).round(2),
-            margin=lambda own: np.minimum(own.vm_min_pu - lower, upper - own.vm_max_pu),
+            outside=lambda rows: is_outside(rows, facts["limits_pu"]),
+            hours=lambda rows: (rows.hours_under + rows.hours_over).round(2),
+            margin=lambda rows: np.minimum(rows.vm_min_pu - lower, upper - rows.vm_max_pu),
         )
+        .pipe(_with_volts_and_meters, answers)
         .sort_values(["outside", "hours", "margin"], ascending=[False, False, True])
     )
     loading = ranked(answers.loading)
@@ -45,16 +48,19 @@ def page(answers: Answers, summary: dict[str, Any]) -> str:
         "loading": _loading(answers.loading_course, loading),
         "events": events.plot_data(answers.history),
     }
-    shown = ["element", "phase", "hours_under", "hours_over", "vm_min_pu", "min_time", "vm_max_pu"]
+    shown = ["element", *["meter"] * bool((customers.meter != "").any()), "phase", "hours_under"]
+    shown += ["hours_over", "vm_min_v", "vm_min_pu", "min_time", "vm_max_v", "vm_max_pu"]
     shown += ["hours_off"] * bool(facts["hours_off"])
     shown += ["en50160"] * bool((customers.en50160 != "").any())
     pooled = len(answers.voltage_course.times) < summary["snapshots"]
     pooling = " Each point is the extreme of several snapshots." * pooled
     some = f" The {_MOST_CUSTOMERS} worst are shown." * (len(customers) > _MOST_CUSTOMERS)
     peaks = ["element", "peak_percent", "peak_sigma_percent", "peak_time", "hours_over", "rating_a"]
-    suspects = health[health.evidence != ""].sort_values("verdict", key=lambda own: own == OK)
+    suspects = health[health.evidence != ""].sort_values(
+        "verdict", key=lambda verdicts: verdicts == OK
+    )
     sections = {
-        "The worst customers": table(_rounded(customers[shown]), most=10),
+        "The worst customers": table(_rounded(customers[shown], 1), most=10),
         "Voltage over time": _plot(
             "course",
             f"Pick a customer here, on the heat map or on the map.{pooling}",
@@ -66,8 +72,15 @@ def page(answers: Answers, summary: dict[str, Any]) -> str:
         **_events_section(answers),
         "Feeder map": _plot("map", "Point at a mark to see its values. Drag to zoom."),
         "Loading": _plot("loading", "The most loaded branches, on their worst conductor.")
-        + table(_rounded(loading[[*peaks, "rating_is_default"]]), most=10),
-        "Meters": table(suspects[["element", "quantity", "phase", "verdict", "evidence"]]),
+        + table(
+            _rounded(loading[[*peaks, "rating_is_default"]], 1).rename(
+                columns={"hours_over": "hours_overloaded"}
+            ),
+            most=10,
+        ),
+        "Meters": table(
+            suspects[["element", "meter", "quantity", "phase", "verdict", "evidence"]], words=True
+        ),
     }
     notes = [*facts["findings"], *(text for text in summary["warnings"] if "not solved" in text)]
     others = "".join(f"<li>{escape(text)}</li>" for text in summary["warnings"])
@@ -85,6 +98,17 @@ def page(answers: Answers, summary: dict[str, Any]) -> str:
     )
 
 
+def _with_volts_and_meters(customers: pd.DataFrame, answers: Answers) -> pd.DataFrame:
+    nominal = {name: volts[0] for name, volts in nominal_voltages(answers.network).items()}
+    nominal_v = customers.element.map(nominal).astype(float)
+    serials = answers.meter_health.drop_duplicates("element").set_index("element").meter
+    return customers.assign(
+        vm_min_v=customers.vm_min_pu * nominal_v,
+        vm_max_v=customers.vm_max_pu * nominal_v,
+        meter=[serials.get(name, "") for name in customers.element],
+    )
+
+
 def _events_section(answers: Answers) -> dict[str, str]:
     if answers.events.empty:
         return {}
@@ -94,14 +118,17 @@ def _events_section(answers: Answers) -> dict[str, str]:
 
 
 def _verdict(facts: dict[str, Any], summary: dict[str, Any]) -> tuple[str, str]:
-    names = {
-        "customers_off": "customers who lost their supply",
-        "customers_outside": "customers outside the limits",
-        "overloaded": "overloaded branches",
-        "faulty_meters": "faulty meters",
+    words = {
+        "customers_off": ("customer lost its supply", "customers lost their supply"),
+        "overloaded": ("branch was overloaded", "branches were overloaded"),
+        "customers_outside": (
+            "customer was outside the limits",
+            "customers were outside the limits",
+        ),
+        "faulty_meters": ("meter is faulty", "meters are faulty"),
     }
-    if found := [f"{name}: {facts[key]}" for key, name in names.items() if facts[key]]:
-        return "poor", "; ".join(found).capitalize()
+    if found := [counted(facts[key], *said) for key, said in words.items() if facts[key]]:
+        return "poor", ", and ".join(filter(None, [", ".join(found[:-1]), found[-1]]))
     if summary["failed"] or facts["is_in_doubt"]:
         return "fair", "Nothing is seen to be wrong, but the estimates leave doubt"
     return "good", "No customer outside the limits, no overload and no faulty meter"
@@ -116,10 +143,12 @@ def _rounded(rows: pd.DataFrame, digits: int = 2) -> pd.DataFrame:
         {name: 4 if name.endswith("_pu") else digits for name in rows.select_dtypes(float)}
     )
     dated = rows.select_dtypes(["datetime", "datetimetz"])
-    return rows.assign(**{name: own.dt.strftime("%Y-%m-%d %H:%M") for name, own in dated.items()})
+    return rows.assign(
+        **{name: column.dt.strftime("%Y-%m-%d %H:%M") for name, column in dated.items()}
+    )
 
 
-def _times(course: Course) -> list[Any]:
+def _times(course: PlotSeries) -> list[Any]:
     """As the clock on the wall showed them."""
     if isinstance(course.times, pd.DatetimeIndex):
         return course.times.strftime("%Y-%m-%d %H:%M:%S").tolist()
@@ -178,7 +207,8 @@ def _map(answers: Answers, customers: pd.DataFrame) -> dict[str, Any]:
         return {"x": x, "y": y}
 
     texts = [
-        f"{name}\n{row.vm_min_pu:.3f} to {row.vm_max_pu:.3f} pu\n"
+        f"{name}\n{row.vm_min_v:.1f} to {row.vm_max_v:.1f} V\n"
+        f"{row.vm_min_pu:.3f} to {row.vm_max_pu:.3f} pu\n"
         f"{row.hours_under:.1f} h under, {row.hours_over:.1f} h over"
         for name, row in zip(_names(customers), customers.itertuples(), strict=True)
     ]
@@ -194,12 +224,18 @@ def _map(answers: Answers, customers: pd.DataFrame) -> dict[str, Any]:
         .groupby(faulty.element)
         .agg("\n".join)
     )
+    worst = customers.element[customers.outside].head(1), over.element.head(1), faulty.element
+    named = pd.concat(worst).drop_duplicates().head(_MOST_NAMES)
+    named = named[[bool(buses_of(network, [name])) for name in named]] if len(named) else named
     sources = pd.Series([f"bus.{item.terminals[0].bus}" for item in network.grid.sources])
     return {
         "isMap": shape.is_map,
+        "named": marks(named, named.tolist()),
         "wires": wires(shape.edges),
         "customers": marks(customers.element, texts) | {"outside": int(customers.outside.sum())},
-        "overloadedWires": wires([(index[own[0].bus], index[own[-1].bus]) for own in ends]),
+        "overloadedWires": wires(
+            [(index[terminals[0].bus], index[terminals[-1].bus]) for terminals in ends]
+        ),
         "overloaded": marks(
             over.element,
             [f"{r.element}\n{r.peak_percent:.0f}% at its peak" for r in over.itertuples()],
@@ -209,7 +245,7 @@ def _map(answers: Answers, customers: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _loading(course: Course, loading: pd.DataFrame) -> dict[str, Any]:
+def _loading(course: PlotSeries, loading: pd.DataFrame) -> dict[str, Any]:
     """Of the sections of one cable, which carry the same current, only the first."""
     worst = loading[~loading.peak_percent.round(1).duplicated()].head(_MOST_BRANCHES)
     peaks = np.round(course.arrays["peak"][:, worst.index].T, 1).tolist()

@@ -21,7 +21,7 @@ from dsse_opt.io.folder import ESTIMATE
 from dsse_opt.io.output import TableWriter, write_json
 from dsse_opt.io.staging import staged, write_text
 from dsse_opt.network.state import State
-from dsse_opt.report.page import page
+from dsse_opt.report.estimate import page
 from dsse_opt.results.estimates import TABLES, Estimates
 
 
@@ -31,6 +31,14 @@ class Result(State):
     Each estimated column has a sigma beside it, which is infinite where the readings do not
     determine the quantity. `parameters` is the table of the estimator's unknowns, or None.
     `estimates` is the package's own, and may change in any release.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.ieee13()
+    >>> result = dsse.Estimator(network).solve(dsse.simulate(network).readings)
+    >>> bool(result.voltages.vm_sigma_pu.max() < 0.002)
+    True
     """
 
     def __init__(self, estimates: Estimates) -> None:
@@ -53,6 +61,7 @@ class Result(State):
             "islands": parts,
             "dead_buses": list(self.network.dead_buses),
             "approximate": estimates.approximate,
+            "notes": assessment.notes(0),
             "hints": named,
             "removed": notes.get("removed", []),
             "warnings": told + [f"hint: {hint['message']}" for hint in named],
@@ -126,12 +135,12 @@ def announced(estimates: Estimates) -> Result:
     return result
 
 
-class Tables(Protocol):
+class HasTables(Protocol):
     summary: dict[str, Any]
     parameters: pd.DataFrame | None
 
 
-def write(result: Tables, folder: Path, format: str, tables: Iterable[str]) -> None:
+def write(result: HasTables, folder: Path, format: str, tables: Iterable[str]) -> None:
     """Some of a result's or a series' tables, and its summary."""
     for name in tables:
         with TableWriter(folder, name, format) as writer:

@@ -40,6 +40,16 @@ class Series:
     used. So are the answers: `customers`, `loading`, `meter_health` and `findings`, at the limits
     0.9 and 1.1 pu unless `with_limits` gives others. `events` lists the moves of taps, capacitors
     and switches. `at(time)` is one snapshot's `Result`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> import pandas as pd
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> day = pd.concat(dsse.simulate(network, seed=k).readings.assign(time=k) for k in range(12))
+    >>> series = dsse.Estimator(network).solve(day)
+    >>> len(series.snapshots), series.at(3).status
+    (12, 'solved')
     """
 
     def __init__(
@@ -97,10 +107,10 @@ class Series:
 
     def with_limits(self, lower_pu: float, upper_pu: float) -> Series:
         """The same series, whose answers are for these limits of the voltage."""
-        own = copy.copy(self)
-        vars(own).pop("answers", None)
-        vars(own)["_limits"] = checked_limits(lower_pu, upper_pu)
-        return own
+        series = copy.copy(self)
+        vars(series).pop("answers", None)
+        vars(series)["_limits"] = checked_limits(lower_pu, upper_pu)
+        return series
 
     @cached_property
     def answers(self) -> Answers:
@@ -198,7 +208,7 @@ def tables_of(outcomes: Iterable[Outcome], names: Collection[str]) -> dict[str, 
             pieces[name].append(found[name])
         rows += _snapshots(item) if "snapshots" in names else []
         released(item)
-    tables = {name: pd.concat(own, ignore_index=True) for name, own in pieces.items() if own}
+    tables = {name: pd.concat(parts, ignore_index=True) for name, parts in pieces.items() if parts}
     if rows:
         tables["snapshots"] = snapshots_table(rows)
     return {

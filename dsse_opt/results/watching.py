@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.watch import Piece, Watch
+from dsse_opt.answers.snapshot_figures import Piece, Watch
 from dsse_opt.events.history import History
 from dsse_opt.results.estimates import Estimates
 from dsse_opt.solvers.threads import one_thread
@@ -30,7 +30,7 @@ class Watcher:
             watch = Watch(assessment, block.channels)
             self._watch = watch if len(block) > 1 or self._watch is None else self._watch
         is_same = found.about.network.grid.branches is self._network.grid.branches
-        removed = {channel: own[0] for channel, own in found.removed.items()}
+        removed = {channel: residuals[0] for channel, residuals in found.removed.items()}
         # One snapshot's critical readings stand for all, as each costs a factorisation.
         checks = self._middle in pd.Index(block.times)
         return watch.piece(
@@ -51,8 +51,10 @@ def in_order(pieces: Iterable[Piece]) -> Iterator[Piece]:
     owner = np.repeat(range(len(pieces)), [len(piece.times) for piece in pieces])[order]
     rows = np.concatenate([np.arange(len(piece.times)) for piece in pieces])[order]
     cuts = np.flatnonzero(np.diff(owner)) + 1
-    for index, own in zip(owner[np.append(0, cuts)].tolist(), np.split(rows, cuts), strict=True):
-        piece, span = pieces[index], slice(own[0], own[-1] + 1)
+    for index, run_rows in zip(
+        owner[np.append(0, cuts)].tolist(), np.split(rows, cuts), strict=True
+    ):
+        piece, span = pieces[index], slice(run_rows[0], run_rows[-1] + 1)
         parts = {item.name: getattr(piece, item.name) for item in fields(piece)}
         cut = {k: v[span] for k, v in parts.items() if isinstance(v, np.ndarray | pd.Index)}
         yield replace(piece, **cut)

@@ -86,12 +86,12 @@ class CompiledProblem:
         (self._constant_row,), constant = _split(terms.constant, 1)
         (self._linear_row, self._column), linear = _split(terms.linear, 2)
         (self._row, self._left, self._right), quadratic = _split(terms.quadratic, 3)
-        own = constant, linear, quadratic, Coefficients(lower), Coefficients(upper)
+        parts = constant, linear, quadratic, Coefficients(lower), Coefficients(upper)
         self._constant, self._linear, self._weight, self.row_lower, self.row_upper = (
-            coefficients.values for coefficients in own
+            coefficients.values for coefficients in parts
         )
         self._varying = [
-            part for part in (*own, *self.nonlinear.coefficients()) if len(part.varying)
+            part for part in (*parts, *self.nonlinear.coefficients()) if len(part.varying)
         ]
         self._lay_out()
 

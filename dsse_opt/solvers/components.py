@@ -25,8 +25,10 @@ def first_choice(model: pyo.Block) -> str | None:
     found: list[str] = []
     for component in model.component_objects(active=True, descend_into=INSIDE):
         if component.ctype is pyo.Var:
-            own = component.values()
-            found += [v.name for v in own if v.domain is not pyo.Reals and _is_discrete(v)][:1]
+            variables = component.values()
+            found += [v.name for v in variables if v.domain is not pyo.Reals and _is_discrete(v)][
+                :1
+            ]
         elif component.ctype in CHOICES:
             found += [item.name for item in component.values() if item.active][:1]
         elif component.ctype not in _PLAIN:

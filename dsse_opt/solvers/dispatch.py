@@ -11,9 +11,9 @@ import pyomo.environ as pyo
 
 from dsse_opt.errors import InputError, SolveError
 from dsse_opt.solvers import external, least_squares_solvers, suffixes
-from dsse_opt.solvers.choices import Rewritten
 from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.components import first_choice
+from dsse_opt.solvers.discrete_choices import Rewritten
 from dsse_opt.solvers.solution import DualSolution, Run, Solution
 
 
@@ -33,20 +33,20 @@ def solve(
         return Run(external.name_of(solver), pyo.value(goal), None, 0.0, seconds)
     asked = suffixes.wanted(model)
     choice = first_choice(model) if solver in ("auto", "highs") else None
-    own = Rewritten(model, scaled) if choice else None
-    problem = CompiledProblem(model) if own is None else _linear(own.model, str(choice))
+    rewritten = Rewritten(model, scaled) if choice else None
+    problem = CompiledProblem(model) if rewritten is None else _linear(rewritten.model, str(choice))
     compiled = time.perf_counter()
     if problem.integers.any():
-        solution = _run("mixed", problem, options)
+        solution = _run("mixed_integer", problem, options)
     else:
         solution = solve_compiled(problem, solver, options)
     times = compiled - started, time.perf_counter() - compiled
     problem.load(solution.x)
     rows, variables = problem.rows, problem.variables
-    if own is not None:
-        own.copy_back()
-        rows = list(map(own.originals(pyo.Constraint).get, rows))
-        variables = list(map(own.originals(pyo.Var).get, variables))
+    if rewritten is not None:
+        rewritten.copy_back()
+        rows = list(map(rewritten.originals(pyo.Constraint).get, rows))
+        variables = list(map(rewritten.originals(pyo.Var).get, variables))
     if asked:
         problem.start = solution.x  # the least-squares solvers have no multipliers of their own
         duals: Any = solution if isinstance(solution, DualSolution) else _run("ipopt", problem, {})
@@ -86,6 +86,6 @@ def _automatic(problem: CompiledProblem) -> list[str]:
 
 
 def _run(name: str, problem: CompiledProblem, options: Mapping[str, Any]) -> Solution:
-    if name in ("ipopt", "highs", "mixed"):  # each loads a large library
+    if name in ("ipopt", "highs", "mixed_integer"):  # each loads a large library
         return import_module(f"dsse_opt.solvers.{name}").solve(problem, options)
     return least_squares_solvers.solve(name, problem, options)

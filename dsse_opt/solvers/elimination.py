@@ -60,8 +60,8 @@ class Elimination:
         self._first_damped = 0 if self._damping.max() > DAMPING else len(nodes)
         left: dict[int, Vector] = {}
         for index, node in enumerate(nodes):
-            columns, own = slopes.dealt.block(index, slopes.values)
-            parts = [(own, node.basis[:, columns])]
+            columns, front_slopes = slopes.dealt.block(index, slopes.values)
+            parts = [(front_slopes, node.basis[:, columns])]
             parts += [(left.pop(child), nodes[child].link) for child in node.children]
             free, size, top = node.free, node.basis.shape[2], 0
             block = np.empty((self._count, sum(part.shape[1] for part, _ in parts) + free, size))
@@ -203,9 +203,9 @@ def _solved(fronts: list[Vector]) -> list[Vector]:
     alike = defaultdict(list)
     for rows in fronts:
         alike[rows.shape].append(rows)
-    for (count, free, width), own in alike.items():
+    for (count, free, width), same_shape in alike.items():
         size = max(_CACHE_ENTRIES // (count * free * width + 1), 1)
-        for some in (own[first : first + size] for first in range(0, len(own), size)):
+        for some in (same_shape[first : first + size] for first in range(0, len(same_shape), size)):
             upper = np.concatenate(some).transpose(1, 2, 0)
             upper, law = upper[:, :free].copy(), np.negative(upper, order="C")
             law[:, :free] = np.eye(free)[:, :, None]

@@ -58,15 +58,15 @@ class Plan:
         inherited: list[list[Vector]] = [[] for _ in range(count)]
         ranks, parents = [], []
         for index in range(count):
-            own = np.arange(starts[index], starts[index + 1])
-            ranks.append(np.unique(np.concatenate([own, direct[index], *inherited[index]])))
-            shared = ranks[index][len(own) :]
+            eliminated = np.arange(starts[index], starts[index + 1])
+            ranks.append(np.unique(np.concatenate([eliminated, direct[index], *inherited[index]])))
+            shared = ranks[index][len(eliminated) :]
             parents.append(int(self.front_of[order[shared[0]]]) if len(shared) else -1)
             if len(shared):
                 inherited[parents[index]].append(shared)
         self.fronts = [
-            Front(order[rank], own, parent, np.searchsorted(ranks[parent], rank[own:]))
-            for rank, own, parent in zip(ranks, np.diff(starts).tolist(), parents, strict=True)
+            Front(order[rank], count, parent, np.searchsorted(ranks[parent], rank[count:]))
+            for rank, count, parent in zip(ranks, np.diff(starts).tolist(), parents, strict=True)
         ]
         self._keys = np.concatenate([index * self.width + rank for index, rank in enumerate(ranks)])
         self._widths = np.array([len(rank) for rank in ranks])

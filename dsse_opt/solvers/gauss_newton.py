@@ -15,7 +15,7 @@ from dsse_opt.solvers.elimination import DAMPING, Elimination, squared
 from dsse_opt.solvers.model import Factors, Model, Solutions
 from dsse_opt.solvers.null_space import NullSpace
 from dsse_opt.solvers.stack import Stack
-from dsse_opt.solvers.steering import Steering
+from dsse_opt.solvers.step_control import StepControl
 from dsse_opt.solvers.threads import one_thread
 
 _HALVINGS = 8
@@ -42,7 +42,7 @@ def least_squares(
     always exact, so factors that are kept from an earlier iteration move no optimum. If `x` is
     known to be near the solutions, the first step that many snapshots share is left out.
     """
-    steering: dict[int, Steering] = defaultdict(lambda: Steering(tol))
+    steering: dict[int, StepControl] = defaultdict(lambda: StepControl(tol))
     factors: Factors | None = None
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         r, c = model.values(x)
@@ -74,9 +74,11 @@ def least_squares(
             ):
                 pull = slopes.transposed_times(effect)
                 for k in slow.tolist():
-                    own = steering[todo[k]]
-                    d[k], sure = own.steer(x[k], d[k].copy(), effect[k], pull[k], change[k], laws)
-                    trusted[k], damping[todo[k]] = trusted[k] or sure, own.damping
+                    controller = steering[todo[k]]
+                    d[k], sure = controller.steer(
+                        x[k], d[k].copy(), effect[k], pull[k], change[k], laws
+                    )
+                    trusted[k], damping[todo[k]] = trusted[k] or sure, controller.damping
             for is_searched in (False, True):  # snapshots end before the line search, or after it
                 if not left.any():
                     return found

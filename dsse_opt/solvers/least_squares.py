@@ -81,8 +81,8 @@ class LeastSquares:
     def _each(self, x: Vector, function: Callable[[Vector], Vector]) -> tuple[Vector, Vector]:
         """A function of each snapshot, and the factor from each fitted row to its residual."""
         whole, found, factors = np.zeros(len(self.problem.variables)), [], []
-        for own, (numbers, right) in zip(x, self._snapshots, strict=True):
-            whole[self.kept] = own
+        for point, (numbers, right) in zip(x, self._snapshots, strict=True):
+            whole[self.kept] = point
             self.problem.restore(numbers)
             found.append(function(whole))
             slopes = self.problem.linear_slopes()[self._entries]

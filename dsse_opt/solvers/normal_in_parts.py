@@ -21,8 +21,8 @@ import numpy as np
 from scipy import linalg
 
 from dsse_opt.solvers.arrays import Vector
-from dsse_opt.solvers.normal import DenseNormal, Prior, inverse_root
-from dsse_opt.solvers.parts import Part
+from dsse_opt.solvers.normal_distribution import DenseNormal, Prior, inverse_root
+from dsse_opt.solvers.partitioned_rows import Part
 
 _BAND = 512  # rows of the shared columns' quadratic that are added at once, which bounds the memory
 
@@ -122,15 +122,15 @@ class NormalInParts:
         self, part: Part, incoming: list[_Message], rows: Vector
     ) -> tuple[Vector, Vector]:
         """Each snapshot's rows over the unknowns and the shared columns, and over the messages."""
-        own, shared, messages = np.split(rows, [len(part.own), len(part.parameters)], axis=2)
+        by_local, shared, messages = np.split(rows, [len(part.own), len(part.parameters)], axis=2)
         noise = [
             messages[:, :, span]
             @ message.spread.reshape(len(rows), span.stop - span.start, message.spread.shape[1])
             for span, message in zip(part.children.values(), incoming, strict=True)
         ]
-        own = own * self._prior.sigmas[self._value_of[part.own]]
+        by_local = by_local * self._prior.sigmas[self._value_of[part.own]]
         shared = shared[:, :, self._shared_of[part.shared] >= 0]
-        return np.concatenate([own, *noise, shared], axis=2), messages
+        return np.concatenate([by_local, *noise, shared], axis=2), messages
 
     def following(self, options: Vector) -> Vector:
         return self._changes(np.vstack([self._top.following(options), options]))
@@ -145,11 +145,11 @@ class NormalInParts:
         """Of all the values. The messages' means go up the tree, and their noise comes down."""
         cases, inputs = shared.shape[1], list[Vector]()
         for factor in self._factors:
-            own = np.empty((factor.follows.shape[1], cases))
-            own[: len(factor.shared)] = shared[factor.shared]
+            local_steps = np.empty((factor.follows.shape[1], cases))
+            local_steps[: len(factor.shared)] = shared[factor.shared]
             for child, (_, mean) in factor.children.items():
-                own[mean] = self._factors[child].sends @ inputs[child]
-            inputs.append(own)
+                local_steps[mean] = self._factors[child].sends @ inputs[child]
+            inputs.append(local_steps)
         changes, sent = np.empty((len(self._prior.columns), cases)), dict[int, Vector]()
         changes[self._shared_values] = shared[: len(self._shared_values)]
         for index, factor in reversed(list(enumerate(self._factors))):
@@ -166,19 +166,19 @@ class NormalInParts:
     def pulled(self, pulls: Vector) -> tuple[Vector, Vector]:
         by_noise, by_inputs, sent = np.empty_like(pulls), list[Vector](), dict[int, Vector]()
         for index, factor in enumerate(self._factors):
-            own = self._prior.sigmas[factor.values, None] * pulls[factor.values]
-            own = np.vstack([own, *(sent.pop(child) for child in factor.children)])
+            local_pulls = self._prior.sigmas[factor.values, None] * pulls[factor.values]
+            local_pulls = np.vstack([local_pulls, *(sent.pop(child) for child in factor.children)])
             sent[index], by_noise[factor.kept_noise] = np.split(
-                factor.root.T @ own, [factor.sent_noise]
+                factor.root.T @ local_pulls, [factor.sent_noise]
             )
-            by_inputs.append(factor.follows.T @ own)
+            by_inputs.append(factor.follows.T @ local_pulls)
         count = len(self._shared_values)
         by_shared = np.pad(pulls[self._shared_values], ((0, len(self.rest)), (0, 0)))
         for factor in reversed(self._factors):
-            own = by_inputs.pop()
-            by_shared[factor.shared] += own[: len(factor.shared)]
+            local_pulls = by_inputs.pop()
+            by_shared[factor.shared] += local_pulls[: len(factor.shared)]
             for child, (_, mean) in factor.children.items():
-                by_inputs[child] += self._factors[child].sends.T @ own[mean]
+                by_inputs[child] += self._factors[child].sends.T @ local_pulls[mean]
         by_noise[:count], by_options = self._top.pulled(by_shared[:count])
         return by_noise, by_options + by_shared[count:]
 
@@ -190,8 +190,8 @@ class NormalInParts:
             weighted = factor.root.copy()
             if index in sent:  # the covariance of the noise that the parent has had its say on
                 weighted[:, : factor.sent_noise] @= sent.pop(index)
-            own = np.einsum("ij,ij->i", weighted, factor.root)[: len(factor.values)]
-            variances[factor.values] += self._prior.sigmas[factor.values] ** 2 * own
+            local_variances = np.einsum("ij,ij->i", weighted, factor.root)[: len(factor.values)]
+            variances[factor.values] += self._prior.sigmas[factor.values] ** 2 * local_variances
             for child, (span, _) in factor.children.items():
                 sent[child] = weighted[span] @ factor.root[span].T
         return variances

@@ -136,18 +136,18 @@ def _eliminate(node: Node, block: Vector, planned: int) -> tuple[Vector, int]:
 
     The rows are over the shared variables: a new one for each weak pivot, and then the plan's.
     """
-    own = np.append(np.arange(len(node.own)), np.arange(planned, node.width))
+    candidates = np.append(np.arange(len(node.own)), np.arange(planned, node.width))
     rows, rank, strong = np.arange(block.shape[1]), 0, 0
     if len(rows):
-        packed, order = lapack.dgeqp3(block[0][:, own])[:2]
-        own, sizes = own[order - 1], np.abs(packed.diagonal())
+        packed, order = lapack.dgeqp3(block[0][:, candidates])[:2]
+        candidates, sizes = candidates[order - 1], np.abs(packed.diagonal())
         rank = int(np.count_nonzero(sizes > _ZERO_PIVOT))
         strong = _usable_pivots(sizes[:rank]) if planned > len(node.own) else rank
     if rank:
-        swaps = lapack.dgetrf(block[0][:, own[:rank]])[1]
+        swaps = lapack.dgetrf(block[0][:, candidates[:rank]])[1]
         rows = lapack.dlaswp(rows[:, None].astype(float), swaps)[:, 0].astype(np.intp)
-    bound, loose, weak = own[:strong], own[rank:], rank - strong
-    rest = np.concatenate([loose, own[strong:rank], np.arange(len(node.own), planned)])
+    bound, loose, weak = candidates[:strong], candidates[rank:], rank - strong
+    rest = np.concatenate([loose, candidates[strong:rank], np.arange(len(node.own), planned)])
     block, free = block[:, rows[:, None], np.append(bound, rest)], len(loose)
     inverse, below = np.linalg.inv(block[:, :strong, :strong]), block[:, strong:, :strong]
     tied = inverse @ block[:, :strong, strong:]
@@ -158,7 +158,7 @@ def _eliminate(node: Node, block: Vector, planned: int) -> tuple[Vector, int]:
     basis[:, rest, np.arange(len(rest))] = 1
     if weak:  # `pivot (x + mix loose) + ...` becomes `pivot y + ...`, and y is handed up
         mix = np.linalg.solve(left[:, :weak, free : free + weak], left[:, :weak, :free])
-        basis[:, own[strong:rank], :free] = -mix
+        basis[:, candidates[strong:rank], :free] = -mix
         tied[:, :, :free] -= tied[:, :, free : free + weak] @ mix
     basis[:, bound] = -tied
     said = np.abs(left[0, :, free:]).max(axis=1, initial=0) > _ZERO_PIVOT

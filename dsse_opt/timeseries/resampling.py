@@ -25,7 +25,7 @@ class Means:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TimeGrid:
     """Slot k starts at `origin + k * step` seconds."""
 
     step: int
@@ -35,27 +35,31 @@ class Grid:
         """For each interval and slot that meet: their numbers, and the share of the slot."""
         start, end = start - self.origin, start + width - self.origin
         count = (end - 1) // self.step - start // self.step + 1
-        own = np.arange(len(start)).repeat(count)
-        slot = start[own] // self.step + np.arange(len(own)) - (count.cumsum() - count)[own]
-        last, first = np.minimum(end[own], (slot + 1) * self.step), slot * self.step
-        return own, slot, (last - np.maximum(start[own], first)) / self.step
+        interval = np.arange(len(start)).repeat(count)
+        slot = (
+            start[interval] // self.step
+            + np.arange(len(interval))
+            - (count.cumsum() - count)[interval]
+        )
+        last, first = np.minimum(end[interval], (slot + 1) * self.step), slot * self.step
+        return interval, slot, (last - np.maximum(start[interval], first)) / self.step
 
     def resampled(self, means: Means, least_cover: float, roughness: float) -> pd.DataFrame:
         """The `value` and `variance` of each slot, or NaN where too little of it is covered.
 
         `roughness` is the share by which a slot's mean may differ from that of a longer interval.
         """
-        own, slot, share = self.overlaps(means.start, means.width)
-        share = share * ~np.isnan(means.value[own])
+        interval, slot, share = self.overlaps(means.start, means.width)
+        share = share * ~np.isnan(means.value[interval])
         slots, into = np.unique(slot, return_inverse=True)
         cover = np.bincount(into, share)
         cover = np.where((cover >= least_cover) & (cover > 0), cover, np.nan)
-        is_spread = (np.bincount(own, minlength=len(means.start)) > 1) & (not means.are_held)
+        is_spread = (np.bincount(interval, minlength=len(means.start)) > 1) & (not means.are_held)
         value = np.nan_to_num(means.value)
         parts = {
             "value": value,
             "variance": means.rounding**2 + is_spread * (roughness * value) ** 2,
         }
         return pd.DataFrame(
-            {k: np.bincount(into, share * v[own]) / cover for k, v in parts.items()}, slots
+            {k: np.bincount(into, share * v[interval]) / cover for k, v in parts.items()}, slots
         )

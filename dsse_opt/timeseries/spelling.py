@@ -56,14 +56,14 @@ def without_ranges(cells: Sequence[Any]) -> list[Any]:
     """A range becomes its start. `10:00-10:30` could also be a time and its offset from UTC, but an
     offset stays the same from cell to cell, and the end of a range moves with its start."""
     found = {
-        k: own
+        k: match
         for k, cell in enumerate(cells)
-        if isinstance(cell, str) and (own := _RANGE.match(cell.strip()))
+        if isinstance(cell, str) and (match := _RANGE.match(cell.strip()))
     }
-    bare = [own for own in found.values() if own[6] == "-" and not own[7]]
-    clocks = {(_seconds(*own.groups()[1:5]), _seconds(*own.groups()[7:])) for own in bare}
+    bare = [match for match in found.values() if match[6] == "-" and not match[7]]
+    clocks = {(_seconds(*match.groups()[1:5]), _seconds(*match.groups()[7:])) for match in bare}
     spans, ends = {(end - start) % 86_400 for start, end in clocks}, {end for _, end in clocks}
-    is_stamp = any(re.search(r"\dT\d", own[1]) or (own[4] and not own[10]) for own in bare)
+    is_stamp = any(re.search(r"\dT\d", match[1]) or (match[4] and not match[10]) for match in bare)
     are_ranges = len(ends) > 2 or (
         len(spans) == 1 and max(spans) <= 7200 and (len(clocks) > 1 or not is_stamp)
     )

@@ -27,7 +27,7 @@ def times_of(stored: dict[str, Any]) -> pd.Index:
 def are_comparable(times: pd.Index, others: pd.Index) -> bool:
     """Whether both are plain numbers, both are on the wall clock, or both have a time zone."""
 
-    def kind(own: pd.Index) -> tuple[bool, bool]:
-        return isinstance(own, pd.DatetimeIndex), getattr(own, "tz", None) is not None
+    def kind(index: pd.Index) -> tuple[bool, bool]:
+        return isinstance(index, pd.DatetimeIndex), getattr(index, "tz", None) is not None
 
     return kind(times) == kind(others)

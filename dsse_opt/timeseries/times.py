@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
+from dsse_opt.timeseries.intervals import usual_step
 from dsse_opt.timeseries.spelling import Ending, serial_date, without_ranges
-from dsse_opt.timeseries.steps import usual_step
 from dsse_opt.timeseries.zones import both_turns, zone_of
 
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")
@@ -77,7 +77,7 @@ def _in_zone(
     if zone is None or all(aware):
         return written, written
     wall = pd.DatetimeIndex([stamp.replace(tzinfo=None) for stamp in stamps]).as_unit(written.unit)
-    early, late = (written.where(aware, own) for own in both_turns(wall, zone))
+    early, late = (written.where(aware, turn) for turn in both_turns(wall, zone))
     for position in np.flatnonzero(early.isna()).tolist():
         skipped = f"{stamps[position]:%Y-%m-%d %H:%M}"
         fail(position, f"{skipped} does not exist in {zone}: the clocks went forward")

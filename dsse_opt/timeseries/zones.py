@@ -28,7 +28,9 @@ def zone_of(name: str | None) -> ZoneInfo | None:
 
 def both_turns(wall: pd.DatetimeIndex, zone: ZoneInfo) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
     """The earlier and the later moment that each time may be. Both are NaT if it does not exist."""
-    one, other = (wall.tz_localize(zone, np.full(len(wall), own), "NaT") for own in (True, False))
+    one, other = (
+        wall.tz_localize(zone, np.full(len(wall), is_summer), "NaT") for is_summer in (True, False)
+    )
     return one.where(one <= other, other), other.where(one <= other, one)
 
 

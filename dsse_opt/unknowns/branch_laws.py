@@ -121,7 +121,7 @@ class Entries(NamedTuple):
     side: Ints  # from 0: the terminal that draws the current, in a row of Kirchhoff's law
 
     def where(self, chosen: Bools | Ints) -> Entries:
-        return Entries(*(own[chosen] for own in self))
+        return Entries(*(column[chosen] for column in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ def law_parts(parameters: Sequence[Parameter], network: Network, circuit: Circui
     rows are Kirchhoff's law at each node, and then `A V - Z J` for each series current.
     """
     owners = _owners(parameters, network)
-    has = {effect: np.diff(own.indptr) > 0 for effect, own in owners.items()}
+    has = {effect: np.diff(matrix.indptr) > 0 for effect, matrix in owners.items()}
     elements = list(network.grid.elements.values())
     on_transformer = has[RATIO] | has[IMPEDANCE] | has[MAGNETISING] | has[NO_LOAD_LOSS]
     transformers = {
@@ -285,15 +285,17 @@ def metered_parts(
         if probe.quantity in VOLTAGES or (element := index.get(name.lower())) not in changed:
             continue
         for part, entries in drawing:
-            own = entries.where((entries.element == element) & (entries.side == side - 1))
+            at_terminal = entries.where((entries.element == element) & (entries.side == side - 1))
             for row, site in enumerate(probe.sites, first_site):
                 if site.voltage:  # its current is that of the first node of its voltage
                     node, turn = site.voltage[0]
                     phases = 3 if is_balanced and phase == "total" else 1
-                    weight = (own.row == node) * turn * phases
+                    weight = (at_terminal.row == node) * turn * phases
                 else:  # the current that returns, which is none in a balanced network
-                    weight = np.full(len(own.row), 0 if is_balanced else -1)
-                read = own._replace(row=np.full(len(own.row), row), value=own.value * weight)
+                    weight = np.full(len(at_terminal.row), 0 if is_balanced else -1)
+                read = at_terminal._replace(
+                    row=np.full(len(at_terminal.row), row), value=at_terminal.value * weight
+                )
                 if weight.any():
                     found.append(replace(part, entries=read.where(weight != 0)))
     return found

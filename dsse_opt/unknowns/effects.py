@@ -12,13 +12,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from dsse_opt.formulations.shortcut import System
+from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.measurements.observations import Observations, Snapshot
 from dsse_opt.measurements.quantities import CURRENTS, LOCAL, parse_phase
 from dsse_opt.network.arrays import Complexes, Floats, Ints, selection
 from dsse_opt.network.elements import Injection
 from dsse_opt.solvers.elimination import Elimination
-from dsse_opt.solvers.shared import Columns
+from dsse_opt.solvers.shared_parameters import Columns
 from dsse_opt.unknowns.branch_laws import LawPart, derivatives, law_parts, metered_parts
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.lasting_errors import EXPORT, GAIN
@@ -64,7 +64,9 @@ class Effects:
         )
         readings = self._system.layout.function.owners[self._sites]
         quantities = [self._seen.probes[reading].quantity for reading in readings]
-        self._is_current = np.isin(quantities, [own for own in CURRENTS if own not in LOCAL])
+        self._is_current = np.isin(
+            quantities, [quantity for quantity in CURRENTS if quantity not in LOCAL]
+        )
         pairs, pair = np.unique(np.stack([readings, parameters]), axis=1, return_inverse=True)
         self._at_terminals, self._sum_sites = pairs, selection(pair.ravel(), pairs.shape[1]).T
 
@@ -91,8 +93,8 @@ class Effects:
             for name in (
                 item.customers if isinstance(elements[item.element], Injection) else (item.element,)
             ):
-                own = assembly.ports.of(assembly.element_index[name])
-                port = next(port for port in own if assembly.ports.node[port] == node)
+                element_ports = assembly.ports.of(assembly.element_index[name])
+                port = next(port for port in element_ports if assembly.ports.node[port] == node)
                 ports.append((len(nodes) - 1, port))
         self._nodes: Ints = np.array(nodes, np.intp).reshape(-1, 3)
         option, drawing = np.array(ports, np.intp).reshape(-1, 2).T

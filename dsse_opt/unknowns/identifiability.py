@@ -66,8 +66,8 @@ def unseen_taps(correction: Correction, seen: Observations) -> tuple[list[int], 
     # At no load, the logarithm of a tap is the difference of those of its zones' voltages.
     zones = np.unique(ends[is_unread[ends]])
     differences = 1.0 * (ends[:, :1] == zones) - (ends[:, 1:] == zones)
-    others, first, own = np.unique(tap, return_index=True, return_inverse=True)
-    conflicts = differences - differences[first[own]]
+    others, first, tap_of = np.unique(tap, return_index=True, return_inverse=True)
+    conflicts = differences - differences[first[tap_of]]
     free = np.zeros((len(taps), 0))
     if len(zones):
         voltages = linalg.null_space(np.unique(conflicts, axis=0))

@@ -22,6 +22,15 @@ class Impedances(Unknowns):
     A factor for every section could not be identified. A service is the low-voltage line that
     ends at a customer. Lines with no type on record are of one type if they have as many
     conductors and the same X/R; it is named `linecode.like-` and the first of them.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> readings = dsse.simulate(network).readings
+    >>> result = dsse.Estimator(network, unknowns=dsse.Impedances()).solve(readings)
+    >>> "estimated" in result.parameters
+    True
     """
 
     elements: str | Sequence[str] = "*"

@@ -16,6 +16,15 @@ class PowerGains(Unknowns):
     """Reading over truth, for each of `elements` whose power is read. P and Q share one gain.
 
     The default `sigma` is that of a sound meter. For one that may be bypassed, give 1.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> readings = dsse.simulate(network).readings
+    >>> result = dsse.Estimator(network, unknowns=dsse.PowerGains()).solve(readings)
+    >>> "estimated" in result.parameters
+    True
     """
 
     elements: str | Sequence[str] = "*"

@@ -19,6 +19,15 @@ class Reactances(Unknowns):
     It multiplies the reactance of every sequence. A conductor that is earthed at both ends is
     Kron-reduced first, so the factor means the same whether or not the record has done that.
     A line with an open conductor keeps its reactance.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> readings = dsse.simulate(network).readings
+    >>> result = dsse.Estimator(network, unknowns=dsse.Reactances()).solve(readings)
+    >>> "estimated" in result.parameters
+    True
     """
 
     elements: str | Sequence[str] = "*"

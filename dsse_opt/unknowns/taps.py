@@ -21,6 +21,15 @@ class Taps(Unknowns):
 
     Unless the network's file names that, it is the second of two windings, or the first of three.
     The default `sigma` is four steps of a regulator, or one of a fixed tap.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> readings = dsse.simulate(network).readings
+    >>> result = dsse.Estimator(network, unknowns=dsse.Taps()).solve(readings)
+    >>> "estimated" in result.parameters
+    True
     """
 
     elements: str | Sequence[str] = "*"

@@ -32,6 +32,15 @@ class TransformerCores(Unknowns):
 
     A transformer whose rated power is not on record has neither. Nor has a regulator, whose core
     is far smaller than the power that passes through it.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> readings = dsse.simulate(network).readings
+    >>> result = dsse.Estimator(network, unknowns=dsse.TransformerCores()).solve(readings)
+    >>> "estimated" in result.parameters
+    True
     """
 
     elements: str | Sequence[str] = "*"

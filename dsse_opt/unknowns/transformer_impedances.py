@@ -22,6 +22,15 @@ class TransformerImpedances(Unknowns):
     It multiplies the resistance and the reactance, between every pair of windings. The default
     `sigma` is the tolerance of IEC 60076-1, which is 7.5 to 10%. It is taken as one sigma because
     records often hold a typical value, and not that of the test report.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> readings = dsse.simulate(network).readings
+    >>> result = dsse.Estimator(network, unknowns=dsse.TransformerImpedances()).solve(readings)
+    >>> "estimated" in result.parameters
+    True
     """
 
     elements: str | Sequence[str] = "*"

@@ -62,7 +62,7 @@ class Variables:
         formulation, added = self._formulation, defaultdict(list)
         for part in parts:
             rows: dict[tuple[int, int], list[tuple[int, complex]]] = defaultdict(list)
-            entries = (own.tolist() for own in part.entries)
+            entries = (column.tolist() for column in part.entries)
             for row, column, value, element, _ in zip(*entries, strict=True):
                 rows[row, element].append((column, value))
             is_voltage = part.entries.column[0] < formulation.circuit.nodes

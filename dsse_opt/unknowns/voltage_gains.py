@@ -19,6 +19,15 @@ class VoltageGains(Unknowns):
 
     Only differences between gains can be seen. The substation's meter, which is the one nearest
     to the source if no customer is on its bus, sets their level: it has `substation_sigma`.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> readings = dsse.simulate(network).readings
+    >>> result = dsse.Estimator(network, unknowns=dsse.VoltageGains()).solve(readings)
+    >>> "estimated" in result.parameters
+    True
     """
 
     elements: str | Sequence[str] = "*"

@@ -48,9 +48,9 @@ class Joint:
 
     def impedance_ohm(self, line: Branch) -> Complexes:
         """What it adds to the line's own."""
-        nodes, own = np.array(line.terminals[0].nodes), line.law.impedance_ohm
+        nodes, line_ohm = np.array(line.terminals[0].nodes), line.law.impedance_ohm
         if self.conductor == WHOLE_CABLE:
-            return self.ohm * own / own[0, 0].real
+            return self.ohm * line_ohm / line_ohm[0, 0].real
         is_its = nodes == self.conductor
         if self.conductor == NEUTRAL:
             is_its = np.isin(nodes, (NEUTRAL, GROUND))

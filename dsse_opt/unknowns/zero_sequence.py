@@ -21,6 +21,15 @@ class ZeroSequence(Unknowns):
     where the neutral is a conductor of the model, Z0 follows from it.
 
     Z0/Z1 of real cables is between 1 and 4, and two of the default `sigma` span that range.
+
+    Examples
+    --------
+    >>> import dsse_opt as dsse
+    >>> network = dsse.cases.lv_feeder(4)
+    >>> readings = dsse.simulate(network).readings
+    >>> result = dsse.Estimator(network, unknowns=dsse.ZeroSequence()).solve(readings)
+    >>> "estimated" in result.parameters
+    True
     """
 
     elements: str | Sequence[str] = "*"

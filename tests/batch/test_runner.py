@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import dsse_opt as dsse
-from dsse_opt.batch import inputs
+from dsse_opt.batch import study_inputs
 from dsse_opt.batch.scenario import Scenario
 from dsse_opt.batch.study import read_study
 from dsse_opt.cli import main
@@ -224,13 +224,13 @@ def test_a_mistake_in_a_study_is_named_before_anything_runs(tmp_path, write, tex
 
 def test_the_papers_settings():
     study, data = read_study(CASES / "vanin-a.toml"), data_folder()
-    folders = inputs.Folders(CASES / "vanin-a.toml", data)
-    cases = inputs.find_cases(study, folders)
+    folders = study_inputs.Folders(CASES / "vanin-a.toml", data)
+    cases = study_inputs.find_cases(study, folders)
     assert len(cases) * len(list(study.variants())) == 1536
     assert all(re.fullmatch(r"network_\d+/feeder_\d", case.name) for case in cases)
 
     load, pv = (
-        inputs.read_profile(p, folders, 144) for p in (study.profiles.load, study.profiles.pv)
+        study_inputs.read_profile(p, folders, 144) for p in (study.profiles.load, study.profiles.pv)
     )
     scenario = Scenario(cases[0].name, cases[0].read(study), study, load, pv)
     simulation = scenario.simulation("smart", 0, 144)
@@ -275,4 +275,6 @@ def test_profiles_pseudo_measurements_and_a_stream(tmp_path, write, quiet):
 def test_every_shipped_study_is_valid(path):
     study = read_study(path)
     needs_data = study.feeders.enwl or study.feeders.files
-    assert inputs.find_cases(study, inputs.Folders(path, data_folder() if needs_data else CASES))
+    assert study_inputs.find_cases(
+        study, study_inputs.Folders(path, data_folder() if needs_data else CASES)
+    )

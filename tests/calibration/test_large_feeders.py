@@ -15,9 +15,9 @@ from dsse_opt.estimation import fitting, posterior
 from dsse_opt.estimation.fitting import Fitting, MoreColumns
 from dsse_opt.estimation.posterior import Posterior
 from dsse_opt.estimation.settings import Settings
-from dsse_opt.measurements.archive import Archive
 from dsse_opt.measurements.pseudo import StandIns
-from dsse_opt.solvers.shared import Columns
+from dsse_opt.measurements.snapshot_store import SnapshotStore
+from dsse_opt.solvers.shared_parameters import Columns
 from tests import spoiled
 
 POLES = 48
@@ -66,7 +66,7 @@ def both(request, poles):
     """The correction, its priors, and the same equations dense and in parts."""
     (network, readings), rng = poles, np.random.default_rng(0)
     stand_ins = StandIns(Settings.checked(network, reference=None, pseudo=True).pseudo)
-    with closing(Archive(_blocks(network, readings, {}, [], [], []), stand_ins)) as archive:
+    with closing(SnapshotStore(_blocks(network, readings, {}, [], [], []), stand_ins)) as archive:
         start = starting_correction(network, archive, KINDS)
         if request.param == "plain":
             start = replace(start, errors=replace(start.errors, levels={}))

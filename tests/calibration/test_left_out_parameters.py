@@ -11,7 +11,7 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt.calibration.script import script
-from dsse_opt.estimation import stored
+from dsse_opt.estimation import calibration_file
 from dsse_opt.unknowns.base import parameters_of
 from dsse_opt.unknowns.branch_laws import derivatives, law_parts
 from dsse_opt.unknowns.correction import Correction
@@ -405,11 +405,11 @@ def test_a_stored_calibration_keeps_them_and_an_older_one_opens(write):
 
     def reopened(blocks, keys=None):
         correction = all_changed(network, blocks)
-        content = stored.as_json(replace(correction, draws=np.eye(len(correction.logs))))
+        content = calibration_file.as_json(replace(correction, draws=np.eye(len(correction.logs))))
         if keys:
             content["parameters"] = [{k: own[k] for k in keys} for own in content["parameters"]]
         path = write("calibration.json", json.dumps(content, allow_nan=False))
-        return correction, stored.read_correction(path, network)
+        return correction, calibration_file.read_correction(path, network)
 
     before, after = reopened(ALL)
     assert after.parameters == before.parameters

@@ -162,7 +162,8 @@ def test_an_error_of_the_detectable_size_is_flagged_and_half_of_it_is_not(quiet)
     assert not checked_by_a_voltmeter(0.2, size / 2).residuals.flagged.any()
 
 
-def test_one_warning_counts_the_critical_readings():
-    with pytest.warns(dsse.DsseWarning, match=r"2 of 4 readings are critical.*\(load\.a\)") as told:
-        checked_by_a_voltmeter(0.002)
-    assert len(told) == 1
+def test_a_note_in_the_summary_counts_the_critical_readings():
+    summary = checked_by_a_voltmeter(0.002).summary
+    (note,) = summary["notes"]
+    assert note.startswith("2 of 4 readings are critical") and note.endswith("(load.a)")
+    assert summary["warnings"] == []

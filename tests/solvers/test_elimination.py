@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from dsse_opt.solvers.elimination import Elimination
 from dsse_opt.solvers.fronts import Plan
 from dsse_opt.solvers.null_space import NullSpace
-from dsse_opt.solvers.shared import Columns, projected
+from dsse_opt.solvers.shared_parameters import Columns, projected
 from dsse_opt.solvers.stack import Stack
 
 

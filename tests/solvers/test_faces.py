@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import dsse_opt as dsse
-from dsse_opt.diagnostics.linear import Linearization
-from dsse_opt.formulations.shortcut import Shortcut
+from dsse_opt.diagnostics.linearization import Linearization
+from dsse_opt.formulations.ivr_matrices import Shortcut
 from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.least_squares import LeastSquares
 from tests.opendss import COLUMNS, network_of, truth_of

@@ -64,8 +64,10 @@ def drawn_currents(customer: Customer, residuals: Residuals) -> Complexes:
     assembly, ports = residuals.assembly, residuals.assembly.ports
     currents = np.zeros((len(customer.nodes), len(residuals.solved.x)), complex)
     for name in customer.members:
-        own = list(ports.of(assembly.element_index[name]))
-        for port, current in zip(own, ports.current[own] @ residuals.loaded_states, strict=True):
+        customer_ports = list(ports.of(assembly.element_index[name]))
+        for port, current in zip(
+            customer_ports, ports.current[customer_ports] @ residuals.loaded_states, strict=True
+        ):
             if (number := assembly.node_number[ports.node[port]]) in customer.nodes:
                 currents[customer.nodes.index(number)] += current
     return currents
@@ -86,9 +88,9 @@ def without_own_errors(customer: Customer, series: Floats, residuals: Residuals)
     """
     weight = residuals.now.weight[:, customer.voltages[0]]
     powers = np.nan_to_num(residuals.now.value[:, residuals.channels.get((customer.name, "p"), [])])
-    own = np.column_stack([weight, weight * powers.sum(axis=1)])
+    weights = np.column_stack([weight, weight * powers.sum(axis=1)])
     errors = np.nan_to_num(series) * weight
-    return errors - errors @ own @ np.linalg.pinv(own)
+    return errors - errors @ weights @ np.linalg.pinv(weights)
 
 
 def withheld_misfit(customer: Customer, residuals: Residuals) -> float:

@@ -39,7 +39,7 @@ class FedElsewhere(Kind):
 
     def candidates(self, residuals: Residuals) -> Iterator[Candidate]:
         places, customers = Places(residuals), list(metered_customers(residuals))
-        held = {own.customer: own for own in residuals.held(Reconnection)}
+        held = {held.customer: held for held in residuals.held(Reconnection)}
         ranked = [(customer, *places.best_for(customer)) for customer in customers]
         ranked.sort(key=lambda item: -item[1])
         new = [item for item in ranked if item[0].name not in held and item[1] > 0]
@@ -80,8 +80,8 @@ class FedElsewhere(Kind):
     def described(self, finding: Finding, residuals: Residuals) -> Description:
         edit = finding.edit
         assert isinstance(edit, Reconnection)
-        others = [own for own in finding.places if isinstance(own, Reconnection)]
-        buses = {own.to: None for own in others if own.customer == edit.customer}
+        others = [place for place in finding.places if isinstance(place, Reconnection)]
+        buses = {other.to: None for other in others if other.customer == edit.customer}
         where = stretch({edit.to: None} | buses, residuals.feeding)
         text = f"It is connected {where}"
         if transformer := _transformer_of(edit.to, residuals.feeding):
@@ -89,7 +89,7 @@ class FedElsewhere(Kind):
             is_other = transformer != _transformer_of(bus, Feeding(residuals.correction.record))
             text += f", under {transformer}" * is_other
         text += f"; the record misses its voltage by up to {finding.effect_v:.2g} V"
-        other = next((own for own in others if own.customer != edit.customer), None)
+        other = next((other for other in others if other.customer != edit.customer), None)
         text += f"; {self.name(other)} fits about as well" if other else ""
         return Description(edit.customer, "bus", text, to=edit.to, is_in_doubt=bool(other))
 
@@ -149,7 +149,9 @@ class Places:
         ]
         if not (best := sorted(misfits)[:_MOST_PLACES]):
             return 0, []
-        return withheld_misfit(customer, self._residuals) - best[0][0], [own[1:] for own in best]
+        return withheld_misfit(customer, self._residuals) - best[0][0], [
+            scored[1:] for scored in best
+        ]
 
     def _best_on_phase(self, customer: Customer, phase: int) -> list[tuple[float, str]]:
         """The best few buses, each after the chi-square that its voltage would have there."""
@@ -186,7 +188,7 @@ class _Move:
         self._numbers = list(dict.fromkeys([*customer.nodes, *(n for t in self._terms for n in t)]))
         spare = (0, len(self._numbers) - len(customer.nodes)), (0, 0)
         self._currents = np.pad(drawn_currents(customer, residuals), spare)
-        self._signs = np.array([[own.get(n, 0) for n in self._numbers] for own in self._terms])
+        self._signs = np.array([[terms.get(n, 0) for n in self._numbers] for terms in self._terms])
         self._here = self._nodes(customer.bus)
         self._from_here = residuals.impedances(self._here)
 
@@ -208,7 +210,7 @@ class _Move:
     def is_beyond_class(self, effect: Effect) -> bool:
         """Whether it ever moves the customer's first voltage by more than its meter's class."""
         k = self._customer.voltages[0]
-        errors = np.sum([own for reading, own in effect.errors if reading == k], axis=0)
+        errors = np.sum([change for reading, change in effect.errors if reading == k], axis=0)
         return bool((np.abs(self._residuals.in_classes(k, errors)) > 1).any())
 
     def _service_impedance(self) -> Complexes:

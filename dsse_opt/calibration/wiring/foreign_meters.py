@@ -11,7 +11,7 @@ from dsse_opt.calibration.wiring.candidates import Candidate, Description, Effec
 from dsse_opt.calibration.wiring.customers import Customer, metered_customers, withheld_misfit
 from dsse_opt.calibration.wiring.fed_elsewhere import Places
 from dsse_opt.calibration.wiring.residuals import Residuals
-from dsse_opt.diagnostics.linear import CRITICAL
+from dsse_opt.diagnostics.linearization import CRITICAL
 from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_mean_square, critical_value
 from dsse_opt.unknowns.wiring import Edit, ForeignMeter
 
@@ -39,8 +39,10 @@ class ForeignMeters(Kind):
             cost = sum(_cost_of_no_prediction(k, residuals) for k in customer.voltages)
             at_best_place = misfit - max(places().best_for(customer)[0], 0) * redundancy.sum()
             if at_best_place > cost * len(redundancy) and _is_power_unseen(customer, residuals):
-                own = {residuals.names[k].element for k in customer.voltages} | {customer.name}
-                read = (n for n in residuals.names if n.element in own and not n.is_pseudo)
+                its_elements = {residuals.names[k].element for k in customer.voltages} | {
+                    customer.name
+                }
+                read = (n for n in residuals.names if n.element in its_elements and not n.is_pseudo)
                 as_predicted = [(k, -residuals.withheld_errors[:, k]) for k in customer.voltages]
                 yield Candidate(
                     ForeignMeter(customer.name, tuple(read)),
@@ -69,15 +71,15 @@ def _is_power_unseen(customer: Customer, residuals: Residuals) -> bool:
     regression's own scatter, since a learned level may have absorbed the misfit.
     """
     powers, now = residuals.channels.get((customer.name, "p"), []), residuals.now
-    own = [*powers, *customer.voltages]
-    is_read = (now.weight[:, own] > 0).all(axis=1)
+    its_channels = [*powers, *customer.voltages]
+    is_read = (now.weight[:, its_channels] > 0).all(axis=1)
     if not powers or is_read.sum() < _LEAST_SNAPSHOTS:
         return False
-    covariance = residuals.linear.error_covariance(np.tile(np.array(own), (len(now.weight), 1)))[
-        :, own
-    ]
-    withheld = np.linalg.pinv(covariance) @ residuals.linear.errors[:, own, None]
-    excess = (withheld[..., 0] * now.sigma[:, own])[is_read, : len(powers)].sum(axis=1)
+    covariance = residuals.linear.error_covariance(
+        np.tile(np.array(its_channels), (len(now.weight), 1))
+    )[:, its_channels]
+    withheld = np.linalg.pinv(covariance) @ residuals.linear.errors[:, its_channels, None]
+    excess = (withheld[..., 0] * now.sigma[:, its_channels])[is_read, : len(powers)].sum(axis=1)
     read = now.value[is_read][:, powers].sum(axis=1)
     if not (np.ptp(read) and np.ptp(excess)):
         return False

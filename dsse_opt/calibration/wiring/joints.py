@@ -35,7 +35,9 @@ class Joints(Kind):
             names = [line.name for line, _ in run]
             lines += [] if known.intersection(names) else [by_name[names[len(names) // 2]]]
         lines += [by_name[name] for name in sorted(known)]
-        joints = [(line, Joint(line.name, own)) for line in lines for own in _conductors(line)]
+        joints = [
+            (line, Joint(line.name, conductor)) for line in lines for conductor in _conductors(line)
+        ]
         least_drop = CLASS_SIGMAS * float(np.median(sigmas))
         for line, joint in joints:
             rows, drops = _drops(joint, line, residuals)
@@ -64,22 +66,22 @@ class Joints(Kind):
         joint, feeding = finding.edit, residuals.feeding
         assert isinstance(joint, Joint)
         line, chances = lines_as_fitted(residuals)[joint.line], Counter[str]()
-        for own, chance in finding.places.items():
-            chances.update({own.line: chance} if isinstance(own, Joint) else {})
+        for place, chance in finding.places.items():
+            chances.update({place.line: chance} if isinstance(place, Joint) else {})
         # Each section that may hold it, by its two ends.
         ends = {
-            own.name: (feeding.above[run[0][1]][1], run[-1][1])
+            line.name: (feeding.above[run[0][1]][1], run[-1][1])
             for run in feeding.sections(set(residuals.junctions))
-            for own, _ in run
+            for line, _ in run
         }
         ends.setdefault(joint.line, (line.terminals[0].bus, line.terminals[1].bus))
         where = stretch(
-            {bus: 0 for own in (joint.line, *chances) for bus in ends.get(own, ())}, feeding
+            {bus: 0 for line in (joint.line, *chances) for bus in ends.get(line, ())}, feeding
         )
-        by_far_end = {ends[own][1]: chance for own, chance in chances.items() if own in ends}
+        by_far_end = {ends[line][1]: chance for line, chance in chances.items() if line in ends}
         is_placed = is_in_line(ends[joint.line][1], by_far_end, feeding)
-        others = (own for own in finding.places if isinstance(own, Joint))
-        other = next((own for own in others if own.conductor != joint.conductor), None)
+        others = (place for place in finding.places if isinstance(place, Joint))
+        other = next((other for other in others if other.conductor != joint.conductor), None)
         alike = f"; {self.name(other)} fits about as well" if other else ""
         size = f"{joint.ohm:.2g} ± {critical_value() * finding.size_sigma:.1g} ohms"
         if joint.conductor == WHOLE_CABLE:
@@ -134,9 +136,11 @@ def drops_in(line: Branch, ohm: Complexes, residuals: Residuals) -> tuple[Ints, 
     currents = np.zeros((len(ohm), len(residuals.solved.x)), complex)
     currents[is_wired] = residuals.loaded_states[rows]
     if not is_wired.all():
-        own = line.law.impedance_ohm[~is_wired]
-        currents[~is_wired] = -np.linalg.solve(own[:, ~is_wired], own @ currents)
+        unwired_rows = line.law.impedance_ohm[~is_wired]
+        currents[~is_wired] = -np.linalg.solve(unwired_rows[:, ~is_wired], unwired_rows @ currents)
         shares = np.eye(len(ohm), dtype=complex)[is_wired]
-        shares[:, ~is_wired] = -np.linalg.solve(own[:, ~is_wired], own[:, is_wired]).T
+        shares[:, ~is_wired] = -np.linalg.solve(
+            unwired_rows[:, ~is_wired], unwired_rows[:, is_wired]
+        ).T
         ohm = shares @ ohm
     return rows, ohm @ currents * assembly.base_va / residuals.base_v(line.terminals[0].bus) ** 2

@@ -35,5 +35,5 @@ def middle(chances: Mapping[str, float], feeding: Feeding) -> str:
 def is_in_line(bus: str, chances: Mapping[str, float], feeding: Feeding) -> bool:
     """Whether the fault is surely upstream or downstream of this bus, and on no other branch."""
     above = set(feeding.path(bus))
-    aside = (own for own in chances if own not in above and bus not in feeding.path(own))
-    return sum(chances[own] for own in aside) < FALSE_ALARM
+    aside = (other for other in chances if other not in above and bus not in feeding.path(other))
+    return sum(chances[other] for other in aside) < FALSE_ALARM

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dsse_opt.diagnostics.linear import CRITICAL
+from dsse_opt.diagnostics.linearization import CRITICAL
 from dsse_opt.estimation.fitting import Fitting, Solved
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
 from dsse_opt.network.arrays import Complexes, Floats, Ints
@@ -73,8 +73,10 @@ class Residuals:
 
     def stated_sigmas(self, quantity: str) -> Floats:
         """The usual stated sigma of each real channel of a quantity, in per unit."""
-        own = [k for (_, kind), some in self.channels.items() if kind == quantity for k in some]
-        sigmas = self.solved.numbers[1][:, own] / self.fitting.seen.unit[own]
+        channels = [
+            k for (_, kind), some in self.channels.items() if kind == quantity for k in some
+        ]
+        sigmas = self.solved.numbers[1][:, channels] / self.fitting.seen.unit[channels]
         is_read = np.isfinite(sigmas)
         return np.where(is_read, sigmas, 0).sum(axis=0) / np.maximum(is_read.sum(axis=0), 1)
 

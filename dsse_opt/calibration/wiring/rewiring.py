@@ -18,7 +18,7 @@ from dsse_opt.calibration.wiring.rotated_meters import RotatedMeters
 from dsse_opt.calibration.wiring.search import search_wiring
 from dsse_opt.calibration.wiring.unrecorded_loads import UnrecordedLoads, named
 from dsse_opt.estimation.fitting import Fitting
-from dsse_opt.measurements.archive import Archive
+from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.wiring import Edit
@@ -50,7 +50,7 @@ class Rewiring:
     def edits(
         self,
         correction: Correction,
-        archive: Archive,
+        archive: SnapshotStore,
         sample: Ints,
         priors: Floats,
         scale: float,
@@ -86,8 +86,10 @@ class Rewiring:
             self.is_settled = found.is_settled
             if self._rounds > _MOST_ROUNDS:
                 return correction.wiring
-            lasting = [own for own in self.findings if own[0].kind.is_final]
-            new = [(own, own.kind.described(own, residuals)) for own in found.findings]
+            lasting = [finding for finding in self.findings if finding[0].kind.is_final]
+            new = [
+                (finding, finding.kind.described(finding, residuals)) for finding in found.findings
+            ]
         self.findings = lasting + new
         edits = tuple(named([finding.edit for finding, _ in self.findings]))
         return correction.wiring if found.is_settled else edits

@@ -30,7 +30,10 @@ class RotatedMeters(Kind):
     comes_first = True
 
     def candidates(self, residuals: Residuals) -> Iterator[Candidate]:
-        held = {(own.element, own.side): own.order for own in residuals.held(Rotation)}
+        held = {
+            (rotation.element, rotation.side): rotation.order
+            for rotation in residuals.held(Rotation)
+        }
         meters = _three_phase_meters(residuals)
         for (element, side), channels in meters.items():
             now = held.get((element, side), _PHASES)
@@ -59,7 +62,7 @@ class RotatedMeters(Kind):
         text = "What this meter calls phases 1, 2 and 3 are really phases {}, {} and {}"
         text = text.format(*edit.order)
         text += f"; the record misses a voltage by up to {finding.effect_v:.2g} V"
-        other = next((own for own in finding.places if own != edit), None)
+        other = next((place for place in finding.places if place != edit), None)
         text += f"; {self.name(other)} fits about as well" if other else ""
         return Description(
             edit.element, "rotation", text, to=_spelled(edit), is_in_doubt=bool(other)
@@ -68,7 +71,7 @@ class RotatedMeters(Kind):
 
 def _is_beyond_class(effect: Effect, residuals: Residuals) -> bool:
     sizes = (residuals.in_classes(reading, errors) for reading, errors in effect.errors)
-    return any(own @ own > len(own) for own in sizes)
+    return any(residual @ residual > len(residual) for residual in sizes)
 
 
 def _mends(effect: Effect, residuals: Residuals) -> bool:

@@ -16,7 +16,7 @@ from dsse_opt.calibration.wiring.candidates import Candidate, Effect
 from dsse_opt.calibration.wiring.residuals import Residuals
 from dsse_opt.estimation.fitting import MoreColumns
 from dsse_opt.network.arrays import Floats, Ints, selection
-from dsse_opt.solvers.shared import Columns
+from dsse_opt.solvers.shared_parameters import Columns
 
 # These bound the work, and no verdict: the probes for each snapshot; the candidates of one kind
 # that are scored exactly, and the rivals of each finding; and the sigmas below which none is.
@@ -42,7 +42,9 @@ def shortlist(candidates: Sequence[Candidate], residuals: Residuals) -> list[Can
 
 def _entries(effects: Sequence[Effect], part: str, count: int) -> tuple[Ints, Ints, Floats]:
     """The row, the effect's number and the values of each entry of `laws` or of `errors`."""
-    entries = [(row, k, own) for k, item in enumerate(effects) for row, own in getattr(item, part)]
+    entries = [
+        (row, k, entry) for k, item in enumerate(effects) for row, entry in getattr(item, part)
+    ]
     rows, owners = np.array([entry[:2] for entry in entries], np.intp).reshape(-1, 2).T
     return rows, owners, np.nan_to_num(np.reshape([entry[2] for entry in entries], (-1, count)))
 
@@ -54,11 +56,11 @@ def _products(effects: Sequence[Effect], residuals: Residuals) -> list[Floats]:
     probes = np.moveaxis(residuals.linear.unexplained(noise), 2, 0)
     laws, by_law, phasors = _entries(effects, "laws", len(fitted))
     readings, by_reading, errors = _entries(effects, "errors", len(fitted))
-    sum_laws, sum_errors = (selection(own, len(effects)).T for own in (by_law, by_reading))
+    sum_laws, sum_errors = (selection(owners, len(effects)).T for owners in (by_law, by_reading))
     return [
-        sum_laws @ (residuals.law_weights(own)[laws] * phasors).real
-        + sum_errors @ (own.T[readings] * errors)
-        for own in (fitted, *probes)
+        sum_laws @ (residuals.law_weights(multipliers)[laws] * phasors).real
+        + sum_errors @ (multipliers.T[readings] * errors)
+        for multipliers in (fitted, *probes)
     ]
 
 

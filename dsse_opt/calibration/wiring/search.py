@@ -90,9 +90,13 @@ class _Competition:
             item, sigma = self._candidates[k], self._selection.scores(_without(taken, k))[2][k]
             is_settled &= not (item.is_outdated or abs(sizes[k] - item.present) > sigma)
         findings = {k: self._finding(k, taken, is_settled) for k in taken}
-        failed = [k for k, own in findings.items() if own.probability < 1 / 2 and not own.rival]
+        failed = [
+            k
+            for k, finding in findings.items()
+            if finding.probability < 1 / 2 and not finding.rival
+        ]
         return Round(
-            [own for k, own in findings.items() if k not in failed],
+            [finding for k, finding in findings.items() if k not in failed],
             is_settled and not failed,
             {self._candidates[k].subject for k in failed},
         )
@@ -101,21 +105,21 @@ class _Competition:
         selection, kind, others = self._selection, self._kinds[k], _without(taken, k)
         scores, sizes, sigmas = selection.scores(others)
         with_it, without = (
-            np.append(selection.sizes(own) - selection.present, 1) for own in (taken, others)
+            np.append(selection.sizes(choice) - selection.present, 1) for choice in (taken, others)
         )
         start, back = map(self._posterior.with_values_following, (with_it, without - with_it))
         gain = (without - with_it) @ self._posterior.rest @ (without + with_it)
         halves = self._equations.costs_by_half(start, back) / self._scale
         # The slopes of a fault that is not in place yet differ over time as its loads do.
         doubt = self._equations.disagreement(back, self._scale) if is_settled else 1.0
-        prior = np.array([2 * own.log_odds for own in self._candidates])
+        prior = np.array([2 * candidate.log_odds for candidate in self._candidates])
         chances = softmax(np.append((scores - prior) / doubt + prior, 0) / 2)[:-1]
         order = np.argsort(-chances)
         likely = order[np.cumsum(chances[order][::-1])[::-1] > FALSE_ALARM].tolist()
         edits = {
             j: self._kinds[j].applied(self._candidates[j].edit, sizes[j]) for j in [k, *likely]
         }
-        is_alike = np.array([own is kind for own in self._kinds])
+        is_alike = np.array([other is kind for other in self._kinds])
         rival = next((j for j in likely if not is_alike[j]), None)
         moves, effect_v = self._moves(k, sizes[k])
         return Finding(

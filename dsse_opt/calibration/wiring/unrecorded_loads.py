@@ -35,7 +35,9 @@ class UnrecordedLoads(Kind):
         log_odds, base_kw = np.log(FALSE_ALARM / len(places)), residuals.assembly.base_va / 1e3
         least_kw = CLASS_SIGMAS * float(sigmas.max()) * base_kw
         # It may be as large as the largest power that is metered.
-        read = [k for (_, kind), own in residuals.channels.items() if kind == "p" for k in own]
+        read = [
+            k for (_, kind), channels in residuals.channels.items() if kind == "p" for k in channels
+        ]
         largest_kw = np.nan_to_num(np.abs(residuals.now.value[:, read])).mean(0).max() * base_kw
         for place in places:
             yield Candidate(
@@ -61,8 +63,8 @@ class UnrecordedLoads(Kind):
         load = finding.edit
         assert isinstance(load, UnrecordedLoad)
         chances = Counter[str]({load.bus: 0})
-        for own, chance in finding.places.items():
-            chances.update({own.bus: chance} if isinstance(own, UnrecordedLoad) else {})
+        for place, chance in finding.places.items():
+            chances.update({place.bus: chance} if isinstance(place, UnrecordedLoad) else {})
         bus = middle(chances, residuals.feeding)
         verb, phase = "draws" if load.kw > 0 else "feeds in", f"phase {load.nodes[0]}"
         if load.nodes[1] not in (GROUND, NEUTRAL):
@@ -115,14 +117,19 @@ def _drawing(place: Place, power: Complexes, residuals: Residuals) -> Effect:
 
 def _powers(load: UnrecordedLoad, residuals: Residuals) -> tuple[Complexes, Floats] | None:
     """Its estimated power in each snapshot, and the variance of the active part, in per unit."""
-    own = {name.quantity: k for k, name in enumerate(residuals.names) if name.element == load.name}
-    if len(own) < 2:
+    channel_of = {
+        name.quantity: k for k, name in enumerate(residuals.names) if name.element == load.name
+    }
+    if len(channel_of) < 2:
         return None
     now, linear = residuals.now, residuals.linear
-    p, q = (now.value[:, k] + linear.errors[:, k] * now.sigma[:, k] for k in (own["p"], own["q"]))
-    known = np.minimum(linear.redundancy[:, own["p"]], 1 - np.finfo(float).eps)
+    p, q = (
+        now.value[:, k] + linear.errors[:, k] * now.sigma[:, k]
+        for k in (channel_of["p"], channel_of["q"])
+    )
+    known = np.minimum(linear.redundancy[:, channel_of["p"]], 1 - np.finfo(float).eps)
     return np.nan_to_num(p + 1j * q), np.nan_to_num(
-        now.sigma[:, own["p"]] ** 2 * (1 - known), nan=1
+        now.sigma[:, channel_of["p"]] ** 2 * (1 - known), nan=1
     )
 
 
@@ -163,7 +170,9 @@ def _meter_that_explains(load: UnrecordedLoad, residuals: Residuals) -> str:
     """The element, if any, of whose metered power this load's is a constant share."""
     if (found := _powers(load, residuals)) is None:
         return ""
-    read = [k for (_, kind), own in residuals.channels.items() if kind == "p" for k in own]
+    read = [
+        k for (_, kind), channels in residuals.channels.items() if kind == "p" for k in channels
+    ]
     sigma = found[1][:, None] ** 0.5
     power, meters = found[0].real / sigma[:, 0], np.nan_to_num(residuals.now.value[:, read]) / sigma
     explained = (power @ meters) ** 2 / (np.square(meters).sum(axis=0) + np.finfo(float).tiny)

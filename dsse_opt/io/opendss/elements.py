@@ -175,10 +175,14 @@ class Converter:
     def _tap_changer(self, name: str, side: int) -> TapChanger | None:
         if name.startswith("autotrans."):  # which the engine's interface does not reach
             return TapChanger()
-        own = self._engine.Transformers
-        own.Name(name.partition(".")[2])
-        own.Wdg(side + 1)
-        lowest, highest, count = own.MinTap(), own.MaxTap(), own.NumTaps()
+        transformers = self._engine.Transformers
+        transformers.Name(name.partition(".")[2])
+        transformers.Wdg(side + 1)
+        lowest, highest, count = (
+            transformers.MinTap(),
+            transformers.MaxTap(),
+            transformers.NumTaps(),
+        )
         return TapChanger((highest - lowest) / count) if highest > lowest and count > 0 else None
 
     def _legs(self, terminal: Terminal, is_delta: bool) -> tuple[tuple[int, int], ...]:

@@ -105,8 +105,8 @@ def _converters(item: Record) -> Iterator[Record]:
     received = sent * (1 - item("loss_percent", 0) / 100) - item("loss_mw", 0)
     powers = (sent, -received) if item("p_mw") > 0 else (-received, sent)
     for end, power in zip(("from", "to"), powers, strict=True):
-        own = {"bus": item(f"{end}_bus"), "p_mw": power, "vm_pu": item(f"vm_{end}_pu")}
-        yield Record(f"dcline_{end}.{item.index}", own)
+        attributes = {"bus": item(f"{end}_bus"), "p_mw": power, "vm_pu": item(f"vm_{end}_pu")}
+        yield Record(f"dcline_{end}.{item.index}", attributes)
 
 
 def _prior(kind: str, item: Record, kv: float, *, is_read: bool) -> tuple[Any, LoadModel]:
@@ -118,16 +118,18 @@ def _prior(kind: str, item: Record, kv: float, *, is_read: bool) -> tuple[Any, L
     if kind.endswith("ward"):
         constant = complex(item("ps_mw", 0), item("qs_mvar", 0))
         # A reading on a ward is of all of it, so its impedance is then part of the injection.
-        own = complex(item("pz_mw"), item("qz_mvar")) * is_read
-        power = constant + own
+        impedance_mva = complex(item("pz_mw"), item("qz_mvar")) * is_read
+        power = constant + impedance_mva
         if is_read or kind == "xward":  # a model's factors need something to multiply
             power = complex(power.real or 1e-9, power.imag or 1e-9)
         if kind == "ward":
-            return power, Zip(own.real / (power.real or 1), 0, own.imag / (power.imag or 1), 0)
+            return power, Zip(
+                impedance_mva.real / (power.real or 1), 0, impedance_mva.imag / (power.imag or 1), 0
+            )
         if not item("x_ohm") > 0:
             raise NetworkError(f"{item.name} cannot be modelled: its x_ohm is not above zero")
         z = complex(item("r_ohm"), item("x_ohm")) / kv**2
-        return power, ExtendedWard(power, constant, own, z, item("vm_pu"))
+        return power, ExtendedWard(power, constant, impedance_mva, z, item("vm_pu"))
     if kind.startswith("asymmetric"):
         each = [complex(item(f"p_{x}_mw", 0), item(f"q_{x}_mvar", 0)) for x in "abc"]
         return np.array(each) * scaling, Exponential()

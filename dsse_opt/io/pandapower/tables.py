@@ -83,5 +83,7 @@ class Tables:
         if self.option("tdpf", False):
             raise NetworkError("user_pf_options: tdpf, lines heated by their load, has no model")
         usual = _DISPATCH | {"calculate_voltage_angles": True}
-        if names := [key for key, own in usual.items() if bool(self.option(key, own)) != own]:
+        if names := [
+            key for key, default in usual.items() if bool(self.option(key, default)) != default
+        ]:
             warn(f"these user_pf_options are not followed: {listing(names)}")

@@ -86,8 +86,8 @@ def three_winding(item: Record, tables: Tables, *, balanced: bool) -> list[Secti
         mva = item(f"sn_{side}_mva")
         core = _magnetising(item, mva) * mva / star**2
         scale = (item(f"vn_{side}_kv") / kv) ** 2 if item("tap_at_star_point", False) else 1
-        own = core / scale * (item("loss_side", usual) == side)
-        series, shunts = _leg(tables, z * scale / 2, z * scale / 2, own)
+        core_share = core / scale * (item("loss_side", usual) == side)
+        series, shunts = _leg(tables, z * scale / 2, z * scale / 2, core_share)
         shunts = shunts[0], shunts[1] + core * (usual == "star" and not index)
         shift = turn - (item(f"shift_{side}_degree", 0) if index else 0)
         legs.append(Section(z1=series, y1=shunts, ratio=kv / star, shift_deg=shift))

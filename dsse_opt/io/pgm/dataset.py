@@ -55,10 +55,10 @@ def changes_of(base: Dataset, update: Mapping[Any, Any]) -> tuple[int, Changes]:
         for name in sorted(columns.keys() - {"id", *_TEXTS}) if len(ids) else ():
             new = _widened(kind, name, columns[name], ids)
             if (given := ~np.isnan(new)).any():
-                own = np.tile(numbers(base, kind, name), (len(ends) - 1, 1, 1))
+                histories = np.tile(numbers(base, kind, name), (len(ends) - 1, 1, 1))
                 for phase, (cells, chosen) in enumerate(zip(new.T, given.T, strict=True)):
-                    own.ravel()[slots[chosen] * own.shape[2] + phase] = cells[chosen]
-                changes[kind, name] = own.take(np.arange(count), axis=0, mode="clip")
+                    histories.ravel()[slots[chosen] * histories.shape[2] + phase] = cells[chosen]
+                changes[kind, name] = histories.take(np.arange(count), axis=0, mode="clip")
     return count, changes
 
 
@@ -103,13 +103,16 @@ def _columns(source: Mapping[Any, Any]) -> tuple[int, dict[str, Columns]]:
     names, data, found = source.get("attributes") or {}, source["data"], {}
     data = data if isinstance(data, list) else [data]
     for kind in dict.fromkeys(kind for scenario in data for kind in scenario):
-        own = [scenario.get(kind, ()) for scenario in data]
-        rows = [_from_json(kind, row, names.get(kind)) for part in own for row in part]
+        by_scenario = [scenario.get(kind, ()) for scenario in data]
+        rows = [_from_json(kind, row, names.get(kind)) for part in by_scenario for row in part]
         columns = {
             name: np.fromiter((row.get(name, np.nan) for row in rows), object)
             for name in dict.fromkeys(name for row in rows for name in row)
         }
-        found[kind] = np.cumsum([0, *map(len, own)]), columns or {"id": np.full(len(rows), np.nan)}
+        found[kind] = (
+            np.cumsum([0, *map(len, by_scenario)]),
+            columns or {"id": np.full(len(rows), np.nan)},
+        )
     return len(data), found
 
 
@@ -141,7 +144,9 @@ def _from_arrays(kind: str, arrays: Any) -> Columns:
     size = math.prod(shape)
     if ends is None:
         ends = np.arange(shape[0] + 1) * shape[1] if len(shape) > 1 else [0, size]
-    flat = {name: own.reshape(size, *own.shape[len(shape) :]) for name, own in columns.items()}
+    flat = {
+        name: column.reshape(size, *column.shape[len(shape) :]) for name, column in columns.items()
+    }
     return np.asarray(ends, np.intp), flat
 
 

@@ -32,7 +32,7 @@ _EXPONENTS = {1: 2.0, 2: 1.0}  # by type: constant impedance and constant curren
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
+class SourceDataset:
     """What a network was made from, so that a batch of updates can be applied to it."""
 
     dataset: Dataset
@@ -47,8 +47,10 @@ class Origin:
         balanced = self.balanced
         if balanced is None:
             balanced = not any(kind.startswith("asym") for kind in sensors or dataset)
-        own = readings_of(dataset, {}, range(1), balanced=balanced)
-        readings = own.channels.assign(value=own.value[0], sigma=own.sigma[0])
+        sensor_block = readings_of(dataset, {}, range(1), balanced=balanced)
+        readings = sensor_block.channels.assign(
+            value=sensor_block.value[0], sigma=sensor_block.sigma[0]
+        )
         has_angles = readings.quantity.eq("va").any() if has_angles is None else has_angles
         grid = SequenceNetwork(self.name, balanced=balanced)
         for node in records(dataset, "node"):
@@ -84,13 +86,16 @@ class Origin:
         return [(lines.symmetric if kind == "line" else lines.asymmetric)(item, self.frequency_hz)]
 
     def batches(
-        self, own: Network, update: Mapping[Any, Any], *, priors: bool
+        self, network: Network, update: Mapping[Any, Any], *, priors: bool
     ) -> Iterator[tuple[Network, Block]]:
         """Each run of scenarios that share a network: its `own`, unless they change it.
 
         With `priors`, other loads make another network.
         """
-        (count, changes), balanced = changes_of(self.dataset, update), own.grid.balanced is not None
+        (count, changes), balanced = (
+            changes_of(self.dataset, update),
+            network.grid.balanced is not None,
+        )
         parts = {k: v for k, v in changes.items() if k[0] not in SENSORS or k[1] in PLACE}
         for run in _runs(
             range(count), [v for k, v in parts.items() if priors or k[1] not in _PRIORS]
@@ -101,7 +106,7 @@ class Origin:
                 raise NetworkError(f"scenario {run[scenario]} has no sensors")
             # Whether any angle is read decides the reference, which is part of a network.
             angles = block.implied @ (block.channels["quantity"].to_numpy() == "va")
-            made = {own.grid.reference == "none": own} if dataset is self.dataset else {}
+            made = {network.grid.reference == "none": network} if dataset is self.dataset else {}
             for times in _runs(run, [angles]):
                 if (has_angles := bool(angles[times.start - run.start])) not in made:
                     made[has_angles] = self.network(dataset, has_angles)
@@ -115,23 +120,23 @@ def _amps(kind: str, item: Record, kv: list[float]) -> list[float]:
     if kind.endswith("line"):
         return [item("i_n", 0)] * 2
     return [
-        rated_amps(item(f"sn_{side}", item("sn", 0)) / 1e6, item(f"u{side}", own * 1e3) / 1e3)
-        for side, own in enumerate(kv, 1)
+        rated_amps(item(f"sn_{side}", item("sn", 0)) / 1e6, item(f"u{side}", node_kv * 1e3) / 1e3)
+        for side, node_kv in enumerate(kv, 1)
     ]
 
 
 def _runs(times: range, histories: list[np.ndarray]) -> list[range]:
     """The runs of scenarios in which none of these changes."""
     starts = np.arange(len(times)) == 0
-    for own in (np.nan_to_num(history, nan=-np.inf) for history in histories):
-        starts[1:] |= (own[1:] != own[:-1]).any(axis=tuple(range(1, own.ndim)))
+    for filled in (np.nan_to_num(history, nan=-np.inf) for history in histories):
+        starts[1:] |= (filled[1:] != filled[:-1]).any(axis=tuple(range(1, filled.ndim)))
     return [times[first:last] for first, last in pairwise([*np.flatnonzero(starts), len(times)])]
 
 
 def from_pgm(
     source: Mapping[Any, Any], name: str, balanced: bool | None, frequency_hz: float
 ) -> Network:
-    origin = Origin(input_of(source), name, balanced, frequency_hz)
+    origin = SourceDataset(input_of(source), name, balanced, frequency_hz)
     network = origin.network(origin.dataset)
     kinds = ("asym_line", "asym_load", "asym_gen")
     names = [item.name for kind in kinds for item in records(origin.dataset, kind)]

@@ -44,11 +44,11 @@ def readings_of(dataset: Dataset, changes: Changes, times: range, *, balanced: b
     kinds = {key: kind for kind, rows in dataset.items() for key in rows}
     channels, parts = [], [np.empty((2, len(times), 0))]
     for kind in filter(dataset.get, SENSORS):
-        what, own, live = [], [], []
+        what, numbers_read, live = [], [], []
         for quantity, value, sigma, unit in _read(dataset, changes, kind, times):
             phases, value, sigma = _by_phase(quantity, value, sigma, balanced)
             what += [(quantity, phase, unit) for phase in phases]
-            own.append((value, np.where(sigma > _ENDLESS, np.inf, sigma)))
+            numbers_read.append((value, np.where(sigma > _ENDLESS, np.inf, sigma)))
         for position, sensor in enumerate(records(dataset, kind)):
             target, key = sensor("measured_object"), sensor("id")
             if target not in kinds:
@@ -61,7 +61,9 @@ def readings_of(dataset: Dataset, changes: Changes, times: range, *, balanced: b
             side = _SIDES.get(sensor("measured_terminal_type", None), "")
             channels += [(element, name, phase, side, unit, key) for name, phase, unit in what]
             live.append(position)
-        parts.append(np.concatenate(own, axis=3).take(live, axis=2).reshape(2, len(times), -1))
+        parts.append(
+            np.concatenate(numbers_read, axis=3).take(live, axis=2).reshape(2, len(times), -1)
+        )
     used = np.hstack([(part[1] != np.inf).any(axis=0) for part in parts])
     value, sigma = np.concatenate(parts, axis=2).take(np.flatnonzero(used), axis=2)
     implied = sigma != np.inf
@@ -79,9 +81,9 @@ def _read(dataset: Dataset, changes: Changes, kind: str, times: range) -> Iterat
     width = 1 if kind.startswith("sym") else 3
 
     def history(key: str) -> Floats:
-        own = changes.get((kind, key))
-        own = numbers(dataset, kind, key) if own is None else own[times.start : times.stop]
-        return np.broadcast_to(own, (len(times), len(dataset[kind]), width))
+        values = changes.get((kind, key))
+        values = numbers(dataset, kind, key) if values is None else values[times.start : times.stop]
+        return np.broadcast_to(values, (len(times), len(dataset[kind]), width))
 
     if "voltage" in kind:
         size, sigma, angle = map(history, ("u_measured", "u_sigma", "u_angle_measured"))
@@ -92,7 +94,8 @@ def _read(dataset: Dataset, changes: Changes, kind: str, times: range) -> Iterat
     elif "power" in kind:
         each = history("power_sigma") / 2**0.5  # that sigma is the complex power's
         sigmas = [
-            np.where(np.isnan(own), each, own) for own in map(history, ("p_sigma", "q_sigma"))
+            np.where(np.isnan(stated), each, stated)
+            for stated in map(history, ("p_sigma", "q_sigma"))
         ]
         is_idle = np.fmax(*sigmas) > _ENDLESS  # as in power-grid-model, one such sigma is enough
         for quantity, unit, sigma in zip("pq", ("W", "var"), sigmas, strict=True):
@@ -111,8 +114,8 @@ def _read(dataset: Dataset, changes: Changes, kind: str, times: range) -> Iterat
         # The variances along and across the current, to second order, as in power-grid-model.
         along, across = sigma**2 + (size * doubt**2) ** 2 / 2, (size**2 + sigma**2) * doubt**2
         for quantity, share in (("cp", np.cos(angle)), ("cq", np.sin(angle))):
-            own = np.sqrt(along * share**2 + across * (1 - share**2))
-            yield quantity, size * share, np.where(is_split, own, np.inf), "A"
+            part_sigma = np.sqrt(along * share**2 + across * (1 - share**2))
+            yield quantity, size * share, np.where(is_split, part_sigma, np.inf), "A"
 
 
 def _by_phase(

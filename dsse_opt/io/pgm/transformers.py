@@ -97,14 +97,14 @@ def _section(
     if windings == (_EARTHED_WYE, _EARTHED_WYE):
         return replace(section, zero="through", z0=z + sum(neutral), y0=(y0 / 2, y0 / 2))
     shunts = [0j, 0j]
-    for side, (own, other) in enumerate((windings, windings[::-1])):
-        if (own, other) == (_EARTHED_WYE, _DELTA):
+    for side, (winding, other) in enumerate((windings, windings[::-1])):
+        if (winding, other) == (_EARTHED_WYE, _DELTA):
             return replace(
                 section, zero=("first", "second")[side], z0=1 / (1 / z + y0) + neutral[side]
             )
-        if (own, other) == (_EARTHED_WYE, _WYE) and y0:
+        if (winding, other) == (_EARTHED_WYE, _WYE) and y0:
             shunts[side] = 1 / (1 / y0 + neutral[side])
-        if own == _EARTHED_ZIGZAG:
+        if winding == _EARTHED_ZIGZAG:
             shunts[side] = 1 / (0.1 * z + neutral[side])
     return replace(section, y0=(shunts[0], shunts[1]))
 
