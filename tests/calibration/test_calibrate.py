@@ -242,13 +242,11 @@ def test_a_calibration_is_refused_on_another_network_or_when_damaged(
 ):
     wrong.calibration.save(tmp_path)
     longer = write("longer.dss", wrong.master.read_text().replace("length=35", "length=36", 1))
-    for network, cause in (
-        (ieee13, "connections differ"),
-        (dsse.read_network(longer), "an impedance"),
-    ):
-        for calibration in (tmp_path, wrong.calibration):
-            with pytest.raises(dsse.InputError, match=f"another network.*{cause}"):
-                dsse.Estimator(network, calibration=calibration)
+    for calibration in (tmp_path, wrong.calibration):
+        with pytest.raises(dsse.InputError, match=r"another network.*fewer than half"):
+            dsse.Estimator(ieee13, calibration=calibration)
+        with pytest.warns(dsse.DsseWarning, match="edited"):
+            dsse.Estimator(dsse.read_network(longer), calibration=calibration)
     dsse.Estimator(wrong.network.with_powers({"load.h1": 5}), calibration=tmp_path)
     stored = json.loads((tmp_path / "calibration.json").read_text())
     for damage, cause in (({"format_version": 3}, "later dsse-opt"), ({"logs": [1]}, "damaged")):

@@ -405,11 +405,16 @@ def test_a_stored_calibration_keeps_them_and_an_older_one_opens(write):
 
     def reopened(blocks, keys=None):
         correction = all_changed(network, blocks)
-        content = calibration_file.as_json(replace(correction, draws=np.eye(len(correction.logs))))
+        table = pd.DataFrame(
+            columns=["element", "parameter", "estimated", "verdict", "changed", "to"]
+        )
+        content = calibration_file.as_json(
+            replace(correction, draws=np.eye(len(correction.logs))), table
+        )
         if keys:
             content["parameters"] = [{k: own[k] for k in keys} for own in content["parameters"]]
         path = write("calibration.json", json.dumps(content, allow_nan=False))
-        return correction, calibration_file.read_correction(path, network)
+        return correction, calibration_file.read_correction(path, network)[0]
 
     before, after = reopened(ALL)
     assert after.parameters == before.parameters

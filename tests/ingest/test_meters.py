@@ -188,7 +188,7 @@ def test_the_command_line_says_how_it_read_and_fills_a_gap(street, capsys, tmp_p
     assert residuals.query("pseudo and quantity != 'vm'").element.tolist() == ["load.a"] * 2
     assert run("calibrate", table) == 0
     assert "Meters: 3 of the 3" in capsys.readouterr().out
-    assert not (tmp_path / "out/voltages.csv").exists()
+    assert (tmp_path / "out/voltages.csv").exists()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import json
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -7,8 +8,9 @@ import pytest
 import dsse_opt as dsse
 from dsse_opt.batch import streaming
 from dsse_opt.cli import main
-from dsse_opt.estimation import engine, routes
+from dsse_opt.estimation import engine
 from dsse_opt.io import tables
+from dsse_opt.solvers import compiled
 from dsse_opt.solvers.elimination import Elimination
 from tests.opendss import network_of, path_of, truth_of
 
@@ -136,8 +138,9 @@ def test_rwlav_equals_ipopt(name):
     ],
 )
 def test_any_model_is_compiled_once(monkeypatch, options, quantities, compiles):
-    made, real = [], routes.CompiledProblem
-    monkeypatch.setattr(routes, "CompiledProblem", lambda model: made.append(1) or real(model))
+    import_module("dsse_opt.estimation.program")  # so that it keeps the real class
+    made, real = [], compiled.CompiledProblem
+    monkeypatch.setattr(compiled, "CompiledProblem", lambda model: made.append(1) or real(model))
     table = day(quantities=quantities)
     series = dsse.Estimator(network_of("mesh"), **options).solve(table)
     assert len(made) == compiles
