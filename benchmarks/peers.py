@@ -221,15 +221,23 @@ def run_balanced(name, who):
 
     net, rng = getattr(networks, name)(), np.random.default_rng(0)
     pp.runpp(net, numba=False)
-    for bus, row in net.res_bus.iterrows():
-        for kind, value, sigma in (
-            ("v", row.vm_pu, 0.004),
-            ("p", row.p_mw, 0.01),
-            ("q", row.q_mvar, 0.01),
-        ):
-            pp.create_measurement(net, kind, "bus", rng.normal(value, sigma), sigma, bus)
+    true, powers = net.res_bus.copy(), ["p_mw", "q_mvar"]
+    # A reading of a bus's power leaves out its shunts, for both estimators.
+    true[powers] = true[powers].sub(
+        net.res_shunt.groupby(net.shunt.bus)[powers].sum(), fill_value=0
+    )
+    kinds = ("v", "vm_pu", 0.004), ("p", "p_mw", 0.01), ("q", "q_mvar", 0.01)
+    rows = [
+        (None, kind, "bus", bus, rng.normal(row[column], sigma), sigma, None)
+        for bus, row in true.iterrows()
+        for kind, column, sigma in kinds
+    ]
+    empty = net.measurement
+    net.measurement = pd.DataFrame(rows, columns=empty.columns).astype(empty.dtypes.to_dict())
+    # Its start from the slack is needed behind phase shifts, and never ends on case1354pegase.
+    start = "slack" if name == "mv_oberrhein" else "flat"
     if who == "pandapower":
-        done, seconds = best_of(lambda: estimation.estimate(net, init="slack", tolerance=TOLERANCE))
+        done, seconds = best_of(lambda: estimation.estimate(net, init=start, tolerance=TOLERANCE))
         vm_pu = net.res_bus_est.vm_pu.to_numpy() if done["success"] else np.nan
     else:
         import dsse_opt as dsse
@@ -240,7 +248,7 @@ def run_balanced(name, who):
 
 
 def balanced():
-    for name in ("case33bw", "mv_oberrhein"):
+    for name in ("case33bw", "mv_oberrhein", "case1354pegase", "GBnetwork"):
         times = []
         for who in ("pandapower", "dsse-opt"):
             output, _, peak = process(__file__, "--balanced", name, who)

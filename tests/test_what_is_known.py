@@ -88,3 +88,8 @@ def test_a_bus_that_draws_nothing_needs_no_meter(write, tmp_path, capsys):
     assert "underdetermined" not in capsys.readouterr().err
     assert main([*command, "--zero-injection", "mud"]) == 2
     assert "did you mean 'mid'" in capsys.readouterr().err
+
+
+def test_an_unknown_injection_that_has_no_free_phase_is_warned_of(ieee13):
+    with pytest.warns(dsse.DsseWarning, match="no unknown injection is added at 671"):
+        assert ieee13.with_unknown_injection("671").elements == ieee13.elements

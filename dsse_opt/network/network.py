@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from dsse_opt.errors import NetworkError, suggestion
+from dsse_opt.errors import NetworkError, listing, suggestion, warn
 from dsse_opt.network.elements import Exponential, Injection
 from dsse_opt.network.grid import Grid
 from dsse_opt.network.injections import buses_named, opened, zeroed
@@ -77,7 +77,15 @@ class Network:
 
     def with_unknown_injection(self, buses: str | int | Iterable[str | int]) -> Network:
         """A copy in which these buses may draw anything, though the file has no load there."""
-        return declaring(self, [(opened, buses_named(self.grid, buses))])
+        named = buses_named(self.grid, buses)
+        network = declaring(self, [(opened, named)])
+        if len(network.elements) == len(self.elements):
+            warn(
+                f"no unknown injection is added at {listing(sorted(named))}, since each live phase "
+                "there has a load, a generator or a source already. To let one of those draw "
+                "anything, leave out its readings"
+            )
+        return network
 
     def __repr__(self) -> str:
         kinds = Counter(name.partition(".")[0] for name in self.elements)

@@ -32,7 +32,6 @@ def page(
     notes = [
         *sentences(result, summary, risk, limits_pu)[1:],
         *summary["warnings"],
-        *summary["notes"],
         *(f"the sigmas are approximate, because {cause}" for cause in summary["approximate"]),
     ]
     suspects = residuals[residuals.flagged].sort_values("normalized", key=np.abs, ascending=False)
@@ -108,6 +107,5 @@ def _of_readings(summary: dict[str, Any]) -> tuple[str, str]:
         return "fair", "The readings fit worse than their sigmas allow, so the band is widened"
     if summary["removed"]:
         return "fair", f"The readings agree once {len(summary['removed'])} of them are removed"
-    return "fair" if summary[
-        "warnings"
-    ] else "good", "The readings agree, and determine every voltage"
+    is_plain = set(summary["warnings"]) <= set(summary["notes"])
+    return "good" if is_plain else "fair", "The readings agree, and determine every voltage"

@@ -53,6 +53,7 @@ class Result(State):
             *assessment.warnings(0, described(parts)),
             *notes.get("warnings", []),
         ]
+        remarks = assessment.notes(0)
         self.parameters = about.parameters
         self.summary: dict[str, Any] = {
             **about.summary("solved"),
@@ -61,10 +62,10 @@ class Result(State):
             "islands": parts,
             "dead_buses": list(self.network.dead_buses),
             "approximate": estimates.approximate,
-            "notes": assessment.notes(0),
+            "notes": remarks,
             "hints": named,
             "removed": notes.get("removed", []),
-            "warnings": told + [f"hint: {hint['message']}" for hint in named],
+            "warnings": told + remarks + [f"hint: {hint['message']}" for hint in named],
         }
 
     @property
@@ -128,10 +129,11 @@ class Result(State):
 
 
 def announced(estimates: Estimates) -> Result:
-    """The result of one snapshot, with its warnings issued."""
+    """The result of one snapshot, with its warnings issued. Its notes stay in the summary."""
     result = Result(estimates)
     for message in result.summary["warnings"]:
-        warn(message)
+        if message not in result.summary["notes"]:
+            warn(message)
     return result
 
 

@@ -166,4 +166,4 @@ def test_a_note_in_the_summary_counts_the_critical_readings():
     summary = checked_by_a_voltmeter(0.002).summary
     (note,) = summary["notes"]
     assert note.startswith("2 of 4 readings are critical") and note.endswith("(load.a)")
-    assert summary["warnings"] == []
+    assert summary["warnings"] == [note]
