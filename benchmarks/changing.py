@@ -18,7 +18,7 @@ import dsse_opt as dsse
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import spoiled
 
-STEP, REPEATS = 0.00625, 5
+STEP, REPEATS = 0.00625, 9
 
 
 def demand(master, data, rng):

@@ -46,8 +46,12 @@ class Linearization:
     def restore(self) -> None:
         """For sigmas alone: the factors that solving left, which cost less than exact ones."""
         if self._was_quick and "factors" not in vars(self):
-            slopes, laws = self.model.derivatives(self.x)
-            self.factors = Elimination(laws, slopes, self._damping, quick=True)
+            self.factorize_quickly()
+
+    def factorize_quickly(self) -> None:
+        """With factors that keep only a few digits of a variance, where the weights allow it."""
+        slopes, laws = self.model.derivatives(self.x)
+        self.factors = Elimination(laws, slopes, self._damping, quick=True)
 
     def release(self, *, keep_exact: bool = False) -> None:
         """Drop the factors, which are large. Exact ones are made when they are needed."""

@@ -27,7 +27,7 @@ from dsse_opt.measurements.table import parse_side
 from dsse_opt.network.arrays import Bools, Complexes, Floats
 from dsse_opt.network.controls import Controls
 from dsse_opt.solvers.elimination import Elimination
-from dsse_opt.solvers.gauss_newton import least_squares
+from dsse_opt.solvers.gauss_newton import MANY, least_squares, roughly_solved
 
 AGREEMENT = 0.02  # in sigmas: referred readings that change by less than this have settled
 _MOST_ROUNDS = 6  # each gains more than a digit
@@ -107,6 +107,17 @@ class Referral:
     def start(self, numbers: Floats) -> Floats:
         """The unknowns of a power flow at the metered powers."""
         return self.system.unknowns(self._starts(self.seen.in_per_unit(*numbers)))
+
+    def nearly_settled(self, numbers: Floats, positions: Floats) -> Referred:
+        """The same as `settled`, at states that are only near the solutions. Many snapshots get
+        there far more cheaply, and whoever solves them must check the referral afterwards."""
+        if numbers.shape[1] < MANY:
+            return self.settled(numbers, positions)
+        system, x = self.system, self.start(numbers)
+        value, sigma, _ = self.referred(numbers, system.states(x), positions)
+        x = roughly_solved(system.model(self.seen.in_per_unit(value, sigma)), x)
+        value, sigma, is_found = self.referred(numbers, system.states(x), positions)
+        return Referred(value, sigma, x, is_found)
 
     def settled(self, numbers: Floats, positions: Floats) -> Referred:
         """Refer and solve by least squares in turn."""

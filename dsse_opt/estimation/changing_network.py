@@ -129,14 +129,19 @@ class Following:
         referral, rows = self._referral(task.full_system, task.observations), task.observations.rows
         positions = history.positions.mean[history.snapshots(block)]
         numbers = np.array([block.value, block.sigma])
-        referred = numbers.copy()
+        referred, near = numbers.copy(), []
         for some in engine.stacks(block):
-            found = referral.settled(numbers[:, some][:, :, rows], positions[some])
+            found = referral.nearly_settled(numbers[:, some][:, :, rows], positions[some])
             referred[:, some[:, None], rows] = found.value, found.sigma
+            near.append(referral.system.states(found.x)[found.is_settled])
+        # With shared errors, the engine's model differs from the one that has just been solved.
+        is_near = task.full_system is task.system and sum(map(len, near)) == len(block)
+        starts = np.concatenate(near) if is_near else None
         todo = np.arange(len(block))
         for _ in range(_MOST_REFERRALS):
             unsettled = []
-            for item in engine(block.with_numbers(*referred).take(todo), started):
+            pending = block.with_numbers(*referred).take(todo)
+            for item in engine(pending, started, None if starts is None else starts[todo]):
                 snapshots = block.times.get_indexer(item.block.times)  # type: ignore[union-attr]
                 is_stack = item.block.channels is block.channels
                 as_read = block.take(snapshots) if is_stack else block.alone(int(snapshots[0]))

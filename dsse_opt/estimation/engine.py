@@ -20,7 +20,7 @@ from dsse_opt.estimation.task import Task
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.pseudo import StandIns
 from dsse_opt.measurements.snapshot_store import SnapshotStore
-from dsse_opt.network.arrays import Bools, Ints
+from dsse_opt.network.arrays import Bools, Complexes, Ints
 from dsse_opt.results.estimates import Estimates, Outcome
 from dsse_opt.unknowns.base import parameters_of
 from dsse_opt.unknowns.correction import Correction
@@ -35,7 +35,10 @@ class Engine:
         self._settings, self._stand_ins = settings, StandIns(settings.pseudo)
         self._routes: Routes | None = None
 
-    def __call__(self, block: Block, started: float) -> Iterator[Outcome]:
+    def __call__(
+        self, block: Block, started: float, near: Complexes | None = None
+    ) -> Iterator[Outcome]:
+        """`near` are states that are close to the solutions, on the layout of `task(block)`."""
         if (meters := self._settings.about.meters) and meters.errors:
             block = meters.errors.without_faults(block)
         given, block = block, self._stand_ins.added(block)
@@ -45,8 +48,10 @@ class Engine:
         if self._settings.unknowns:
             yield from Engine(self._fitted(block))(given, started)
             return
+        near = near if block.channels is given.channels else None
         for snapshots in self.stacks(block):
-            yield from self._stack(self._routes_for(block), block.take(snapshots))
+            starts = None if near is None else near[snapshots]
+            yield from self._stack(self._routes_for(block), block.take(snapshots), starts)
 
     def _routes_for(self, block: Block) -> Routes:
         if self._routes is None or self._routes.task.observations.table is not block.channels:
@@ -70,9 +75,9 @@ class Engine:
         with SnapshotStore([block], StandIns(None)) as archive:
             return settings.corrected(*fitted(record, archive, settings.reference))
 
-    def _stack(self, routes: Routes, block: Block) -> Iterator[Outcome]:
+    def _stack(self, routes: Routes, block: Block, near: Complexes | None) -> Iterator[Outcome]:
         task = routes.task
-        found = routes.solve(task.snapshots(block))
+        found = routes.solve(task.snapshots(block), near)
         solved, done = np.array(sorted(found.runs.keys() - found.own.keys()), np.intp), []
         for k, analysis in found.own.items():
             estimates = task.estimates(

@@ -49,6 +49,7 @@ class Found:
     states: Complexes
     errors: Floats
     runs: Runs
+    is_near: bool = False  # whether the states that it starts with are close to the solutions
     linear: Linearization | None = None  # of all the snapshots, if solving them has left it
     own: dict[int, UserModelAnalysis] = field(
         default_factory=dict
@@ -76,14 +77,14 @@ class Routes:
         is_power_form = type(settings.formulation) in (ACR, ACP) and is_stock(settings.formulation)
         self._starts_from_ivr = is_power_form and not settings.rules and not self._absolute.any()
 
-    def solve(self, now: Snapshot) -> Found:
+    def solve(self, now: Snapshot, near: Complexes | None = None) -> Found:
         """Planning a compiled model's elimination costs as much as one solve by Ipopt does, and
         HiGHS gives a linear program's exact vertex. So a lone snapshot is left to those, unless it
         has exact readings: Ipopt takes no laws that repeat each other, as those may."""
         task, present = self.task, now.weight > 0
         sweeps = 1 if len(present) >= MANY else 2  # many take a first step together
-        starts = task.starts(now, sweeps, other=task.is_second_try)
-        found = Found(now, starts, np.zeros(present.shape), {})
+        starts = task.starts(now, sweeps, other=task.is_second_try) if near is None else near
+        found = Found(now, starts, np.zeros(present.shape), {}, is_near=near is not None)
         halves = np.isnan(now.value)[:, task.observations.pairs]
         usable = present.any(axis=1) & (halves[..., 0] == halves[..., 1]).all(axis=1)
         exact = task.observations.snapshot.exact  # the model that is compiled has these as laws
@@ -112,7 +113,9 @@ class Routes:
         x, legs = system.unknowns(found.states[todo]), system.layout.injection_meters.unmetered
         pull = Pull.of(system.circuit, x, legs(now.weight > 0)) if pulled else None
         absolute = np.pad(self._absolute, (0, len(pull.columns) if pull else 0))
-        solutions, runs = _iterate(Shortcut(system, now, pull), x, absolute, len(self._absolute))
+        solutions, runs = _iterate(
+            Shortcut(system, now, pull), x, absolute, len(self._absolute), is_near=found.is_near
+        )
         solved, errors = list(runs), solutions.residuals[:, : len(self._absolute)]
         found.states[todo[solved]] = system.states(solutions.x)[solved]
         found.errors[todo[solved]] = errors[solved]

@@ -176,6 +176,7 @@ def _evidence(referral: Referral, numbers: Floats, expected: Floats) -> Evidence
             *referred, is_found = referral.referred(numbers[:, todo], states, at)
             now = seen.in_per_unit(*referred)
             linear = Linearization(system.model(now), x, now.weight > 0)
+            linear.factorize_quickly()
             slopes, steps = (
                 linear.factors.slopes,
                 referral.effects(linear.factors, states, now, at)[1],

@@ -198,7 +198,8 @@ def _checked_log(
     share = log.spread**2 / doubt
     position = np.clip(log.mean + share * errors, log.lowest, log.highest)
     track = replace(start, position=position, variance=share * variance)
-    if _is_noise(errors, doubt, controls):
+    is_nearest_step = np.abs(errors).max() < 1 / 2
+    if is_nearest_step or _is_noise(errors, doubt, controls):
         return track
     steps = np.arange(-1.0, 2.0) if log.branch.is_shunt else _steps(log.branch, errors, doubt, 0)
     path = follow(errors, doubt, steps, (steps == 0) + FALSE_ALARM / len(steps))

@@ -152,8 +152,13 @@ class Circuit:
         """A trace of admittance in each leg, for an island that only its injections ground."""
         return 1e-9 * self.legs
 
-    def factorized(self, admittance: Sparse) -> Callable[[Complexes], Complexes]:
-        """The same for any right-hand sides: of the nodes, the series currents and the legs."""
+    def factorized(
+        self, admittance: Sparse, *, refines: bool = True
+    ) -> Callable[[Complexes], Complexes]:
+        """The same for any right-hand sides: of the nodes, the series currents and the legs.
+
+        A second solve `refines` the last few digits, which a small change does not need.
+        """
         legs = self.legs.shape[0]
         drawn = side_by_side(
             -admittance, selection(self.series + np.arange(legs), self.series + legs)
@@ -178,7 +183,7 @@ class Circuit:
                     return state
             return state + factors.solve(right - matrix @ state)
 
-        return solve
+        return solve if refines else factors.solve
 
     def flat_voltages(self, no_load: Complexes) -> Complexes:
         """The node voltages nearest to `no_load` that drive no current through any series path.

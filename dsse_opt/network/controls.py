@@ -16,6 +16,7 @@ injections their power.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +27,7 @@ from dsse_opt.network.network import Network
 from dsse_opt.network.reduction import Reduction
 
 # Each iteration gains about a digit. The tolerance, in per unit, is far below any meter's error.
-_MOST_ITERATIONS, _TOLERANCE_PU = 40, 1e-8
+_MOST_ITERATIONS, _TOLERANCE_PU = 40, 1e-6
 
 
 def control_of(network: Network, name: str) -> Branch:
@@ -96,7 +97,7 @@ class Controls:
         owners = [elements.index(k) for k in circuit.series_element[self._series].tolist()]
         self._series_owner = np.array(owners, np.intp)
         self._ohm_by_tap = self._only_tapped(circuit.ohm[self._series], self._series_owner)
-        self._solve = circuit.factorized(circuit.leak())
+        self._solve = circuit.factorized(circuit.leak(), refines=False)
 
     def _only_tapped(self, rows: Sparse, owners: Ints) -> Sparse:
         """Each row's terms in the voltages of its own control's tapped winding."""
@@ -169,8 +170,20 @@ class Controls:
     def slopes(self, states: Complexes) -> Complexes:
         """Snapshots by states by controls: the derivatives by each factor, where all are one."""
         count, small = len(self.branches), 1e-6
+        rows, responses = self._responses
         found = np.empty((*states.shape, count), complex)
         for k in range(count):
             factors = np.tile(1 + small * (np.arange(count) == k), (len(states), 1))
-            found[..., k] = self._solve(self._right_hand_sides(states, factors).T / small).T
+            right = self._right_hand_sides(states, factors)[:, rows] / small
+            used = right.any(axis=0)
+            found[..., k] = right[:, used] @ responses[used]
         return found
+
+    @cached_property
+    def _responses(self) -> tuple[Ints, Complexes]:
+        """The few equations that the controls enter, and the state that a one in each gives."""
+        nodes = np.unique(sparse.coo_array(self._to_nodes).col)
+        rows = np.append(nodes, self._circuit.nodes + self._series).astype(np.intp)
+        if not len(rows):
+            return rows, np.zeros((0, self._circuit.size), complex)
+        return rows, self._solve(selection(rows, self._circuit.size).toarray().T.astype(complex)).T

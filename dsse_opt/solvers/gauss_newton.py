@@ -96,6 +96,15 @@ def least_squares(
     return found
 
 
+@one_thread
+def roughly_solved(model: Model, x: Vector) -> Vector:
+    """After only the first step, which all the snapshots share. For a feeder that is within about a
+    sigma of the solutions."""
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        return _approach(model, x, *model.values(x))[0]
+    return x
+
+
 def _have_drifted(factors: Factors, slopes: Stack, d: Vector) -> Vector:
     """The snapshots whose slopes, along the last step, are no longer those of the factors."""
     effect = slopes.times(d)
