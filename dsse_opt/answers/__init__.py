@@ -1,1 +1,1 @@
-"""What an engineer asks of a series, gathered in constant memory while it is estimated."""
+"""What a series says of the voltage limits, overloads, losses and the meters' health."""

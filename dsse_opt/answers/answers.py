@@ -1,4 +1,4 @@
-"""Gather the pieces of a series, in order of time, into its answers."""
+"""Sum each snapshot's figures, in order of time, into the tables of a series' answers."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Take from a stack of estimates the few numbers that the answers are made of."""
+"""The figures of each snapshot that a series' answers are summed from.
+
+They are the customers' voltages, the branches' loading, the unbalance, the balance of power, and
+each channel's residual.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Put what is known of each channel into words, and the channels into a row for each meter."""
+"""The verdict on each meter, in words, for the table of the meters' health."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Make the real feeder of a study from its record."""
+"""Make a study's real feeder, which has other phases, cables, taps and gains than its record."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Everything that is known of some estimates' quality, and the warnings it calls for."""
+"""The quality of some estimates: their sigmas, the tests of their fit, and their warnings."""
 
 from __future__ import annotations
 

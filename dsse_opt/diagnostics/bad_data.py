@@ -1,4 +1,13 @@
-"""Test the readings against each other. Arrays have a row for each snapshot."""
+"""Detect bad data, by the chi-square test and the largest normalised residual test.
+
+With r the residuals in sigmas, and H their derivatives by the free unknowns:
+
+    chi-square = rᵀr        on (readings - unknowns) degrees of freedom
+    S = I - H (HᵀH)⁻¹ Hᵀ    the residuals' covariance, whose diagonal is each reading's redundancy
+    r_i / sqrt(S_ii)        the normalised residual, which is standard normal for a sound reading
+
+Arrays have a row for each snapshot.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,8 @@
 """Standard deviations of the voltages, flows and injections of the whole network.
 
-States are those of the whole network, with a row for each snapshot.
+With H the derivatives of the weighted residuals by the free unknowns, a quantity with the gradient
+g has the variance gᵀ (HᵀH)⁻¹ g. States are those of the whole network, with a row for each
+snapshot.
 """
 
 from __future__ import annotations

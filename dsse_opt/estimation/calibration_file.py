@@ -1,4 +1,4 @@
-"""A correction as a file, which opens only on the feeder that it was made for."""
+"""Write and read `calibration.json`, and bring its older formats up to date."""
 
 from __future__ import annotations
 

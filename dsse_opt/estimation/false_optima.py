@@ -1,4 +1,8 @@
-"""The exact models are not convex. Keep a false optimum from passing for an estimate."""
+"""Keep a false optimum from passing for an estimate.
+
+The exact models are not convex. A state that fits badly, or has an implausible voltage, is solved
+again from another start, and refused if it is no better.
+"""
 
 from __future__ import annotations
 

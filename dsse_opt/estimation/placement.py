@@ -1,4 +1,4 @@
-"""Which meters to add."""
+"""`place_meters`: choose the new meters that would most improve an estimate."""
 
 from __future__ import annotations
 

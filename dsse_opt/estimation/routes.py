@@ -1,4 +1,9 @@
-"""The ways to solve a stack of snapshots. All reach the same optimum, and the quickest is first."""
+"""Choose how a stack of snapshots is solved. Every way reaches the same optimum.
+
+In order of speed, they are: Gauss-Newton on the network's own matrices; Gauss-Newton on the
+compiled Pyomo model; and Ipopt or HiGHS on that model. A snapshot that one way does not solve goes
+on to the next.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The history of a series, as one estimator's settings let it be known."""
+"""Find a series' tap moves, switching and outages, with one estimator's settings."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Readings that are located, checked and laid out on the reduced network."""
+"""One estimation task: a set of channels, located on the reduced network, with their model."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What every formulation answers."""
+"""The base class of a power-flow formulation, and how one is bound to a Pyomo model."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What the formulations in power variables share."""
+"""The base of ACR, ACP and LinDist3Flow, whose variables are powers and not currents."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What is known of the sources' EMF."""
+"""Add the sources' voltages to a model, as free as the chosen reference leaves them."""
 
 from __future__ import annotations
 

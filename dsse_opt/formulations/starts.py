@@ -1,4 +1,4 @@
-"""Where the iterations begin, and whether they have ended far from anything ordinary.
+"""Starting points for the iterations, and tests of whether a solution is implausible.
 
 A few sweeps of a power flow serve a feeder. They fail where angles turn by tens of degrees, as in
 a large meshed network: there the start comes from Gauss-Newton in polar form.

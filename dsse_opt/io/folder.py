@@ -1,4 +1,4 @@
-"""Which files in a folder are our results, so that they neither outlast a run nor become input."""
+"""Recognise our own result files in a folder, so that none is left stale or read as input."""
 
 from __future__ import annotations
 

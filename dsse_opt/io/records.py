@@ -1,4 +1,4 @@
-"""One component of another library's network."""
+"""One row of a pandapower or power-grid-model table, with its empty cells taken as absent."""
 
 from __future__ import annotations
 

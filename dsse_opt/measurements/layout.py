@@ -1,4 +1,4 @@
-"""What a model is built on: the reduced circuit, the readings on it, and a state to start from."""
+"""The reduced network with the readings located on it, and a power flow to start from."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Pseudo-measurements from a profile with times."""
+"""Look up pseudo-measurements in a user's load profile that has times."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a meter's readings leave to the network: its phases, its sign, and what is behind it."""
+"""Give an export's readings their phases and signs, which only the network can tell."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Runs of one value in a meter's readings, which show that it is stuck."""
+"""Find stuck meters, by their runs of one and the same value."""
 
 from __future__ import annotations
 

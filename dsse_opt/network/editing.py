@@ -1,4 +1,4 @@
-"""Networks made from other networks."""
+"""Move a network's source to another bus, and drop what is upstream of it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a network is made of, and what follows from that. None of it is public."""
+"""A network's buses and elements, and the equations assembled from them. It is not public."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Questions about how a circuit is connected."""
+"""Each bus's depth from the source, and whether a network has a loop."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""From the outcomes of a series to the pieces that its answers are gathered from."""
+"""Take each solved stack of a series, and pass its figures on to the answers in order of time."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a Pyomo model holds besides smooth rows: each is honoured or refused, never dropped."""
+"""Find a Pyomo model's discrete components, and refuse those that no solver takes."""
 
 from __future__ import annotations
 

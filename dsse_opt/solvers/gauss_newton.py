@@ -1,4 +1,8 @@
-"""Gauss-Newton for a stack of snapshots: minimise |r(x)|² subject to c(x) = 0."""
+"""Gauss-Newton for a stack of snapshots: minimise |r(x)|² subject to c(x) = 0.
+
+With H and C the derivatives of r and c, each step d minimises |r + H d|² subject to c + C d = 0.
+`elimination.py` solves that. Its factors are kept for as long as H hardly changes.
+"""
 
 from __future__ import annotations
 

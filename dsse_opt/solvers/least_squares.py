@@ -1,4 +1,4 @@
-"""A compiled Pyomo model as residuals and laws, for one snapshot or a stack of them."""
+"""Turn a compiled Pyomo model into a least-squares problem, for one snapshot or many."""
 
 from __future__ import annotations
 

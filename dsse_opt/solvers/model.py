@@ -1,4 +1,4 @@
-"""The one face that a model shows to the solvers and to the analysis."""
+"""The interface of a least-squares problem with equality constraints, as the solvers use it."""
 
 from __future__ import annotations
 

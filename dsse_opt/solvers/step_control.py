@@ -1,5 +1,9 @@
-"""Gauss-Newton leaves out the curvature of the residuals. Where the readings determine a
-direction only weakly, that makes it circle or creep, and this makes up for it."""
+"""Damp and accelerate Gauss-Newton's steps where they converge slowly.
+
+Gauss-Newton leaves out the curvature of the residuals. Where the readings determine a direction
+only weakly, its steps then circle or creep. Steps that circle get Levenberg's damping, and those
+that creep are combined with the last few by Anderson's mixing.
+"""
 
 from __future__ import annotations
 
