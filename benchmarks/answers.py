@@ -9,7 +9,7 @@ from unittest import mock
 from common import FEEDERS, data_folder, days, table
 
 import dsse_opt as dsse
-from dsse_opt.answers.answers import Gathering
+from dsse_opt.metrics.answers import Gathering
 from dsse_opt.results.watching import Watcher
 
 

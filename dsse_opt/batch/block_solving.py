@@ -5,14 +5,13 @@ from __future__ import annotations
 import pickle
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 
 import pandas as pd
 
 from dsse_opt.batch import cluster, sandbox
 from dsse_opt.batch.series_state import encoded_block
 from dsse_opt.errors import SolveError, optional
-from dsse_opt.estimation.method import Method, Solver, solver_of
+from dsse_opt.estimation.series_driver import SeriesDriver
 from dsse_opt.events.history import History
 from dsse_opt.measurements.block import Channels
 from dsse_opt.results.estimates import Estimates, Outcome
@@ -28,14 +27,10 @@ class BlockSolver:
     """`channels` are those of the whole series, so that every block gets the same model."""
 
     def __init__(
-        self, estimator: Method, tables: Sequence[str], history: History, channels: Channels
+        self, driver: SeriesDriver, tables: Sequence[str], history: History, channels: Channels
     ) -> None:
-        self._estimator, self._names = estimator, [*tables, "snapshots"]
-        self._channels, self._watcher, self._history = channels, Watcher(history), history
-
-    @cached_property
-    def _solver(self) -> Solver:
-        return solver_of(self._estimator, self._history)
+        self._driver, self._names = driver, [*tables, "snapshots"]
+        self._channels, self._watcher = channels, Watcher(history)
 
     def __call__(self, table: pd.DataFrame) -> Solved:
         outcomes, pieces = [], []
@@ -48,7 +43,8 @@ class BlockSolver:
             return outcome
 
         block = self._channels.block(table)
-        tables = tables_of(map(watched, self._solver(block, time.perf_counter())), self._names)
+        solving = self._driver.outcomes(block, time.perf_counter())
+        tables = tables_of(map(watched, solving), self._names)
         state = encoded_block(tables["snapshots"], warnings_of(outcomes), block.missing, pieces)
         return tables, state
 
@@ -71,7 +67,10 @@ def solved_blocks(
     with cluster.connect(jobs, scheduler) as workers:
         for piece, answer in workers.run(pieces):
             if isinstance(answer, sandbox.LostError):
-                raise SolveError(f"a block of snapshots was lost: {answer.message}")
+                raise SolveError(
+                    f"a block of snapshots was lost: {answer.message}. Run again with fewer jobs. "
+                    "With --append, the blocks that were finished are kept"
+                )
             if isinstance(answer, Exception):
                 raise answer
             yield piece.item[0], answer

@@ -60,7 +60,9 @@ class Cluster:
             while self._waiting:
                 yield answer()
         except (distributed.CancelledError, distributed.comm.CommClosedError) as cause:
-            raise InputError(f"the Dask scheduler went away: {cause}") from None
+            raise InputError(
+                f"the Dask scheduler went away: {cause}. Start it again and repeat this run"
+            ) from None
 
     def close(self) -> None:
         with suppress(Exception):  # the scheduler may be gone; a worker's children end with it
@@ -80,7 +82,10 @@ def connect(jobs: int | None, scheduler: str | None) -> Iterator[Cluster]:
     """The given scheduler, or a private one on loopback."""
     distributed = optional("distributed", "bench")
     if jobs is not None and (scheduler or not 1 <= jobs <= MAX_JOBS):
-        raise InputError(f"give either a scheduler, or from 1 to {MAX_JOBS} jobs")
+        raise InputError(
+            f"the number of jobs must be from 1 to {MAX_JOBS}, and cannot be given together with "
+            "a scheduler. Give one or the other"
+        )
     with ExitStack() as stack:
         address: Any = scheduler
         if not scheduler:
@@ -102,5 +107,8 @@ def connect(jobs: int | None, scheduler: str | None) -> Iterator[Cluster]:
                 distributed.Client(address, timeout=15, set_as_default=False)
             )
         except (OSError, ValueError) as cause:
-            raise InputError(f"cannot reach the Dask scheduler {scheduler}: {cause}") from None
+            raise InputError(
+                f"cannot reach the Dask scheduler {scheduler}: {cause}. Check that it is running "
+                "at that address, or use local processes (--jobs)"
+            ) from None
         yield stack.enter_context(closing(Cluster(client)))

@@ -76,5 +76,8 @@ def read_feeders(source: pd.DataFrame | str | os.PathLike[str]) -> list[Feeder]:
         path = network if is_bundled(network) and not Path(path).is_file() else path
         found[feeder_key(name)] = Feeder(str(name), folder_name(name), str(path), str(known))
     if not found:
-        raise InputError(f"{tables.origin(raw)}: the list has no feeders")
+        raise InputError(
+            f"{tables.origin(raw)}: the list has no feeders. Add a row for each, with its name "
+            "and the path of its network"
+        )
     return list(found.values())

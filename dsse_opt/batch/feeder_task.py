@@ -14,8 +14,6 @@ from typing import Any
 
 import pandas as pd
 
-from dsse_opt.answers.sentences import distinct, is_outside, overloaded, ranked
-from dsse_opt.answers.verdicts import OK
 from dsse_opt.batch.feeder_list import Feeder
 from dsse_opt.batch.named_networks import network_named
 from dsse_opt.batch.series_state import SeriesState
@@ -28,6 +26,8 @@ from dsse_opt.estimation.estimator import Estimator
 from dsse_opt.ingest.recording import Recording
 from dsse_opt.ingest.splitting import Common, Share
 from dsse_opt.io.folder import CALIBRATION, ESTIMATE, STATE
+from dsse_opt.metrics.sentences import distinct, is_outside, overloaded, ranked
+from dsse_opt.metrics.verdicts import OK
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import DAY_HOURS, Clock
 

@@ -13,7 +13,6 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from dsse_opt.answers.answers import LIMITS_PU, checked_limits
 from dsse_opt.batch import cluster, sandbox
 from dsse_opt.batch.feeder_list import FLEET_FILES, Feeder, link_to, read_feeders
 from dsse_opt.batch.feeder_task import Finding, FleetSettings, Row, failed, run_feeder
@@ -24,6 +23,7 @@ from dsse_opt.ingest.splitting import Share, split
 from dsse_opt.io.folder import CALIBRATION, ESTIMATE, FLEET, refuse_overwriting
 from dsse_opt.io.output import write_csv
 from dsse_opt.io.staging import locked, staging, write_text
+from dsse_opt.metrics.answers import LIMITS_PU, checked_limits
 from dsse_opt.report.fleet import page
 from dsse_opt.results.estimates import TABLES
 

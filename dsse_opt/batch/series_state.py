@@ -16,8 +16,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.snapshot_figures import Piece
-from dsse_opt.answers.stored_pieces import PieceReader, encoded_piece
 from dsse_opt.errors import InputError
 from dsse_opt.events import joining
 from dsse_opt.events.history import OperatingRecord
@@ -25,6 +23,8 @@ from dsse_opt.io.array_records import ArrayRecord, encoded, records
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.meter_errors import channel_names
 from dsse_opt.measurements.states import no_log
+from dsse_opt.metrics.snapshot_figures import Piece
+from dsse_opt.metrics.stored_pieces import PieceReader, encoded_piece
 from dsse_opt.results.series import snapshots_table
 from dsse_opt.results.watching import in_order
 from dsse_opt.timeseries.stored_times import times_as_json, times_of
@@ -111,7 +111,10 @@ class SeriesState:
         if (kind := record.facts["kind"]) != "run":
             (self.runs[-1].blocks if kind == "block" else self.runs[-1].pieces).append(record)
         elif (version := record.facts["format_version"]) > FORMAT_VERSION:
-            raise InputError(f"{record.path} is of format {version}: it needs a later dsse-opt")
+            raise InputError(
+                f"{record.path} is of format {version}: it needs a later dsse-opt. Upgrade "
+                "dsse-opt, or choose another folder"
+            )
         else:
             self.runs.append(StoredRun(record))
 

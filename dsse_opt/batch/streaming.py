@@ -1,8 +1,8 @@
 """Estimate a long series of readings straight to files, in constant memory.
 
-The readings are gone through twice: once to survey what moved, and once to estimate. Each block of
-estimates is staged as a part of its own, so that a killed run can be resumed. The parts are joined
-at the end, and the answers are gathered over all the times that the folder then holds.
+This is the output to files of `estimation/series_driver.py`. Each block of estimates is staged as a
+part of its own, so that a killed run can be resumed. The parts are joined at the end, and the
+answers are gathered over all the times that the folder then holds.
 """
 
 from __future__ import annotations
@@ -21,15 +21,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from dsse_opt.answers.answers import LIMITS_PU, Gathering, checked_limits
-from dsse_opt.answers.stored_pieces import PieceReader
 from dsse_opt.batch import appending, series_state
 from dsse_opt.batch.block_solving import BlockSolver, solved_blocks
 from dsse_opt.batch.series_state import SeriesState
 from dsse_opt.diagnostics.widening import SIGNS
 from dsse_opt.errors import InputError, optional, unknown_choice, warn
-from dsse_opt.estimation.method import Method
-from dsse_opt.estimation.surveying import follows_changes, history_of
+from dsse_opt.estimation.method import Method, driver_of
 from dsse_opt.events import joining
 from dsse_opt.events.history import History
 from dsse_opt.ingest.recording import Recording
@@ -41,6 +38,8 @@ from dsse_opt.io.staging import APPENDED, locked, replacing, staging, write_text
 from dsse_opt.io.table_parts import join_parts
 from dsse_opt.measurements.block import Block, Channels
 from dsse_opt.measurements.phases_and_signs import Placer
+from dsse_opt.metrics.answers import LIMITS_PU, Gathering, checked_limits
+from dsse_opt.metrics.stored_pieces import PieceReader
 from dsse_opt.report.series import page
 from dsse_opt.results.estimates import TABLES
 from dsse_opt.results.series import stale_warning, summarize, write_answers
@@ -178,12 +177,19 @@ def _check(estimator: Method, recording: Recording, output: Output, *, is_spread
     check_output(output)
     if estimator.settings.unknowns:
         raise InputError(
-            "a stream cannot share unknowns between its blocks: call solve, or calibrate"
+            "a stream solves its snapshots a block at a time, so it cannot share unknowns "
+            "between them. Call solve, or calibrate first and stream with the calibration"
         )
     if recording.times.empty:
-        raise InputError("these readings have no time column: call solve")
+        raise InputError(
+            "these readings have no time column, so they are no series to stream. Call solve "
+            "instead"
+        )
     if is_spread and estimator.settings.about.method == "tracking":
-        raise InputError("tracking takes the snapshots one after another, so it cannot be spread")
+        raise InputError(
+            "tracking takes the snapshots one after another, so it cannot be spread over "
+            "processes. Leave out jobs and scheduler"
+        )
     refuse_overwriting(result_files(output.folder), recording.files)
 
 
@@ -230,10 +236,9 @@ class _Run:
         settings = self._estimator.settings
         blocks = (self._note_checksums(self._channels.block(table)) for table in self._blocks)
         log = appending.whole_log(self.earlier, self._recording.log, settings.network)
-        if follows_changes(settings, log):
-            return history_of(settings, blocks, log)
+        self._driver = driver_of(self._estimator, blocks, log)
         _exhaust(blocks)
-        return History.still(settings.network, self.times)
+        return self._driver.history or History.still(settings.network, self.times)
 
     def _resent(self) -> list[str]:
         return appending.resent(self.earlier, self._recording.times, self._checksums)
@@ -251,7 +256,7 @@ class _Run:
         self, history: History, parts: Path, jobs: int | None, scheduler: str | None, progress: bool
     ) -> None:
         """A block's part of the state is written last, and shows that the block is done."""
-        solver = BlockSolver(self._estimator, self._tables, history, self._channels)
+        solver = BlockSolver(self._driver, self._tables, history, self._channels)
         options: dict[str, Any] = {"delay": 2, "mininterval": 1, "disable": not progress}
         with tqdm(total=len(self.times), unit="snapshot", file=sys.stderr, **options) as bar:
 

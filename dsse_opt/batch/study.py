@@ -36,9 +36,13 @@ def _numbers(value: Any) -> Any:
         return _listed(value)
     bounds: list[Any] = [value.get("start", 0), value.get("stop"), value.get("step", 1)]
     if set(value) - {"start", "stop", "step"} or not all(type(b) in (int, float) for b in bounds):
-        raise ValueError("a range has the numbers start, stop and step")
+        raise ValueError(
+            "a range has the numbers start, stop and step. Give all three, and nothing else"
+        )
     if not bounds[2] or not 0 < (count := (bounds[1] - bounds[0]) / bounds[2]) <= MAX_ROWS:
-        raise ValueError(f"a range must hold from 1 to {MAX_ROWS} numbers")
+        raise ValueError(
+            f"a range must hold from 1 to {MAX_ROWS} numbers. Check its start, stop and step"
+        )
     return (bounds[0] + bounds[2] * np.arange(np.ceil(count - 1e-9), dtype=int)).round(9).tolist()
 
 
@@ -106,7 +110,7 @@ class ReadingErrors(_Table):
 
 def _named(value: Any) -> Any:
     if isinstance(value, dict) and not isinstance(value.get("use"), str):
-        raise ValueError("a block with options names its class in `use`")
+        raise ValueError("a block with options must name its class in the key `use`")
     return value
 
 
@@ -224,6 +228,9 @@ def read_study(path: Path) -> Study:
         error = min(cause.errors(), key=lambda error: error["type"] not in unknown)
         key = ".".join(part for part in error["loc"] if isinstance(part, str))
         if error["type"] in unknown:
-            raise InputError(f"{path}: unknown key {key!r}") from None
+            raise InputError(
+                f"{path}: unknown key {key!r}. Check its spelling against the keys of a study "
+                "file, which the manual lists"
+            ) from None
         message = error["msg"].removeprefix("Value error, ")
         raise InputError(f"{path}: {key}: {message}" if key else f"{path}: {message}") from None

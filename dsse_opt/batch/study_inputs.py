@@ -68,7 +68,10 @@ def find_cases(study: Study, folders: Folders) -> list[Case]:
         every = [Case("/".join(name.lower().split("/")[2:4]), path) for name, path in masters]
         cases += matching(every, pattern, folders)
     if not cases:
-        raise InputError(f"{folders.study_file}: feeders names no feeder")
+        raise InputError(
+            f"{folders.study_file}: the table `feeders` names no feeder. Give it `bundled` or "
+            "`files`"
+        )
     return list(dict.fromkeys(cases))
 
 
@@ -86,7 +89,8 @@ def read_profile(pattern: str, folders: Folders, last_step: float) -> Floats:
     rows = min(len(part) for part in parts)
     if last_step > rows - 1:
         raise InputError(
-            f"{folders.study_file}: {pattern} has no step {last_step:g}; its last is {rows - 1}"
+            f"{folders.study_file}: {pattern} has no step {last_step:g}; its last is {rows - 1}. "
+            "Choose steps up to that one"
         )
     return np.hstack([part[:rows] for part in parts])
 
@@ -103,7 +107,10 @@ def _read_numbers(path: Path) -> Floats:
     while rows and not any(re.fullmatch(r"[-+\d.,eE]*\d[\d.,]*", cell) for cell in rows[0][1]):
         rows.pop(0)  # a title or a header
     if not rows:
-        raise InputError(f"{path}: there are no numbers in it")
+        raise InputError(
+            f"{path}: there are no numbers in it. A file of load profiles has a row of numbers "
+            "for each step"
+        )
     width = len(rows[0][1])
     for number, cells in rows:
         if len(cells) != width or not all(cells):

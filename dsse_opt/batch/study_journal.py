@@ -29,7 +29,10 @@ class Journal:
         try:
             entries = [json.loads(line) for line in lines]
             if entries and entries[0]["format_version"] > FORMAT_VERSION:
-                raise InputError(f"{folder / NAME} was written by a later version of dsse-opt")
+                raise InputError(
+                    f"{folder / NAME} was written by a later version of dsse-opt. Upgrade "
+                    "dsse-opt, or use another folder"
+                )
             if entries and _fixed(entries[0]["study"]) != _fixed(json.loads(json.dumps(study))):
                 raise self._changed("the study or its profiles")
             for entry in entries[1:]:
@@ -71,7 +74,10 @@ class Journal:
             self._file.flush()
             os.fsync(self._file.fileno())
         except OSError as cause:
-            raise InputError(f"{self._folder}: cannot write there: {cause.strerror}") from None
+            raise InputError(
+                f"{self._folder}: cannot write there: {cause.strerror}. Check the folder's "
+                "permissions, or use another folder"
+            ) from None
 
     def _changed(self, what: str) -> InputError:
         return InputError(
@@ -91,7 +97,10 @@ def open_journal(folder: Path, study: dict[str, Any]) -> Iterator[Journal]:
         folder.mkdir(parents=True, exist_ok=True)
         file = (folder / NAME).open("a+b")
     except OSError as cause:
-        raise InputError(f"{folder}: cannot write there: {cause.strerror}") from None
+        raise InputError(
+            f"{folder}: cannot write there: {cause.strerror}. Check the folder's permissions, or "
+            "use another folder"
+        ) from None
     with file:
         if sys.platform != "win32":
             import fcntl
@@ -99,7 +108,9 @@ def open_journal(folder: Path, study: dict[str, Any]) -> Iterator[Journal]:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise InputError(f"another run is writing to {folder}") from None
+                raise InputError(
+                    f"another run is writing to {folder}. Wait for it to end, or use another folder"
+                ) from None
         yield Journal(file, folder, study)
 
 

@@ -76,7 +76,10 @@ def run(
             if len(results):
                 study_summary.write_outputs(results, out, read_text(path, InputError))
     if failed := int((results.status != "solved").sum()):
-        warn(f"{failed} of {len(results)} rows were not solved; see their status and message")
+        warn(
+            f"{failed} of {len(results)} rows were not solved. The columns status and message of "
+            "results.csv say why"
+        )
     return results
 
 
@@ -98,7 +101,10 @@ def _plan(
     steps = study.profiles.steps if study.profiles else [None]
     variants = list(islice(study.variants(), MAX_ROWS + 1))
     if len(cases) * len(steps) * len(study.seeds) * len(variants) > MAX_ROWS:
-        raise InputError(f"{path}: the study has more than the limit of {MAX_ROWS} rows")
+        raise InputError(
+            f"{path}: the study has more than the limit of {MAX_ROWS} rows. Split it into several "
+            "studies"
+        )
     planned = {}
     for case in cases:
         jobs = (

@@ -44,12 +44,18 @@ def _at_nodes(voltages: Any, true: pd.DataFrame) -> pd.DataFrame:
         bus=voltages.bus.astype(str).str.lower(), phase=voltages.phase.astype(int)
     )
     if named.duplicated(_NODE).any():
-        raise InputError("the method returned more than one voltage for the same bus and phase")
+        raise InputError(
+            "the method returned more than one voltage for the same bus and phase. Return one "
+            "row for each"
+        )
     nodes = true[_NODE].astype({"bus": str, "phase": int})
     found = nodes.merge(_on_true_phases(named, nodes), "left", _NODE)
     if (is_missing := ~np.isfinite(found.vm_pu.to_numpy(float))).any():
         nodes = [f"{bus}.{phase}" for bus, phase in found[is_missing][_NODE].to_numpy()]
-        raise InputError(f"the method returned no voltage for {listing(nodes)}")
+        raise InputError(
+            f"the method returned no voltage for {listing(nodes)}. Return a row for every node of "
+            "the network"
+        )
     return found
 
 

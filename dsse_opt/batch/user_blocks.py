@@ -163,7 +163,9 @@ class Blocks:
             or isinstance(definition, kind)
             or (isinstance(definition, type) and issubclass(definition, kind))
         ):
-            raise InputError(f"{name} is no {kind.__name__}")
+            raise InputError(
+                f"{name} is no {kind.__name__}. Make it a subclass of dsse_opt.{kind.__name__}"
+            )
         return definition
 
     def _module(self, place: str) -> ModuleType:
@@ -174,7 +176,10 @@ class Blocks:
         )
         if file is None and place.endswith(".py"):
             beside = "beside the study or " * bool(self._origin)
-            raise InputError(f"there is no {place}, {beside}in the working directory")
+            raise InputError(
+                f"there is no {place}, {beside}in the working directory. Check the file's name "
+                "and folder"
+            )
         name = f"dsse_opt_study_{zlib.crc32(bytes(file.resolve()))}" if file else place
         if name in self._modules:
             self.files[_file_key(place)] = Path(str(self._modules[name].__file__)).resolve()

@@ -15,11 +15,10 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt._version import __version__
-from dsse_opt.answers.sentences import operations
 from dsse_opt.calibration import phases, sentences
 from dsse_opt.calibration.known import Known
 from dsse_opt.calibration.learned_habits import habits_of
-from dsse_opt.calibration.priors import KINDS
+from dsse_opt.calibration.priors import KINDS, check_calibration_size
 from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.script import script
 from dsse_opt.calibration.self_check import FitQuality, SelfCheck, fit_of, held_out
@@ -44,6 +43,7 @@ from dsse_opt.measurements.phases_and_signs import Placer
 from dsse_opt.measurements.pseudo import StandIns
 from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.measurements.states import no_log
+from dsse_opt.metrics.sentences import operations
 from dsse_opt.network.arrays import Ints
 from dsse_opt.network.network import Network
 from dsse_opt.report.calibration import page
@@ -171,9 +171,10 @@ def calibrate(
     warned: list[str] = []
     logs: list[pd.DataFrame] = []
     blocks = _blocks(network, readings, reading_options, account, warned, logs)
-    with SnapshotStore(blocks, StandIns(settings.pseudo)) as archive:
+    with SnapshotStore(blocks, StandIns(settings.pseudo)) as store:
+        check_calibration_size(network, store, kinds)
         survey = partial(
-            Steady, network, archive=archive, log=logs[0], reference=settings.reference, kinds=kinds
+            Steady, network, store=store, log=logs[0], reference=settings.reference, kinds=kinds
         )
         steady = survey(None)
         for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -221,13 +222,13 @@ def _calibrated(
 
     def corrected_fit() -> FitQuality:
         correction, spare = procedure.correction, procedure.spare
-        return fit_of(correction, procedure.archive, judged, reference, spare=spare)
+        return fit_of(correction, procedure.store, judged, reference, spare=spare)
 
     record, last = procedure.correction.record, procedure.run()
     unexplained, table = judge(last)
     after = corrected_fit()
-    before = fit_of(Correction(record), procedure.archive, judged, reference, after.gross)
-    check, chances = SelfCheck.of(before, after, procedure.archive), last.choice.chances
+    before = fit_of(Correction(record), procedure.store, judged, reference, after.gross)
+    check, chances = SelfCheck.of(before, after, procedure.store), last.choice.chances
     if check.is_no_better:
         last = procedure.keep_record(last)
         unexplained, refitted = judge(last)
@@ -235,10 +236,10 @@ def _calibrated(
         after = corrected_fit()
     correction = steady.on_record(_with_doubts(procedure, last, chances, unexplained))
     correction = correction.with_meters(
-        habits=habits_of(correction.record, procedure.archive),
+        habits=habits_of(correction.record, procedure.store),
         origin=Origin.of(correction.values, steady.history.times, after.summary["passed"]),
     )
-    table, count = with_known(steady.with_moves(table), known), len(procedure.archive.times)
+    table, count = with_known(steady.with_moves(table), known), len(procedure.store.times)
     levels, left_out = last.learned.levels, procedure.faults.left_out
     summary: dict[str, Any] = {
         "format_version": calibration_file.FORMAT_VERSION,
@@ -327,14 +328,18 @@ def _blocks(
     `logs` the one table of logged states."""
     if batches := read_batches(network, readings):
         if len(batches) > 1 or batches[0][0].grid.branches is not network.grid.branches:
-            raise InputError("a batch to calibrate with may change only the sensors' readings")
+            raise InputError(
+                "a batch to calibrate with may change only the sensors' readings, and this one "
+                "changes the network too. Leave the other updates out"
+            )
         logs.append(no_log())
         yield batches[0][1]
         return
     with Recording(readings, **options) as recording:
         if recording.times.empty:
             raise InputError(
-                "a calibration needs the readings of many times, and these have no time column"
+                "a calibration needs the readings of many times, and these have no time column. "
+                "Give a day of readings or more, with a column named time"
             )
         place = Placer(network)
         logs.append(recording.log)

@@ -21,12 +21,12 @@ from dsse_opt.timeseries.clock import Clock
 _SAMPLE = 1000  # snapshots, from which it is learned how powers move together; bounds the work
 
 
-def habits_of(record: Network, archive: SnapshotStore) -> Habits | None:
+def habits_of(record: Network, store: SnapshotStore) -> Habits | None:
     """The powers at the substation and in the branches have habits too, which tell of the day."""
-    if not isinstance(archive.times, pd.DatetimeIndex):
+    if not isinstance(store.times, pd.DatetimeIndex):
         return None
-    is_real, names = ~archive.channels["pseudo"].to_numpy(bool), list(REQUIRED[:3])
-    channels = archive.channels[is_real]
+    is_real, names = ~store.channels["pseudo"].to_numpy(bool), list(REQUIRED[:3])
+    channels = store.channels[is_real]
     customers = nominal_readings(record, 1.0)[names]
     customers = customers[customers["quantity"].isin(POWERS)]
     others = channels[names].assign(element=channels["element"].str.lower())
@@ -35,13 +35,13 @@ def habits_of(record: Network, archive: SnapshotStore) -> Habits | None:
 
     def powers(stacks: Iterable[Ints]) -> Iterator[tuple[pd.DatetimeIndex, Floats]]:
         for some in stacks:
-            value, sigma = archive.numbers(some)[:, :, is_real]
-            block = Block(channels, archive.times[some], value, sigma, np.zeros(value.shape, bool))
-            yield archive.times[some], similar_customers.read_powers(table, block)
+            value, sigma = store.numbers(some)[:, :, is_real]
+            block = Block(channels, store.times[some], value, sigma, np.zeros(value.shape, bool))
+            yield store.times[some], similar_customers.read_powers(table, block)
 
     return learned_habits(
         list(table.itertuples(index=False, name=None)),
         np.arange(len(table)) < len(customers),
-        lambda: powers(archive.stacks_of_positions()),
-        lambda: powers([Clock(archive.times).sample(_SAMPLE)]),
+        lambda: powers(store.stacks_of_positions()),
+        lambda: powers([Clock(store.times).sample(_SAMPLE)]),
     )

@@ -137,7 +137,7 @@ def _evidence_and_span(
     fault: Fault, raw: Fitting, clock: Clock, sampled: Ints
 ) -> tuple[str, int, int]:
     """The fault in words, and the first and the last position in the series that it may touch."""
-    seen, runs, channel = raw.seen, raw.archive.runs, fault.channel
+    seen, runs, channel = raw.seen, raw.store.runs, fault.channel
     quantity, row = seen.column("quantity")[channel], int(seen.rows[channel])
     if fault.kind == "stuck":
         unit = seen.column("unit")[channel] or default_unit(quantity)

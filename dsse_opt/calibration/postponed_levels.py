@@ -43,7 +43,7 @@ def with_shown_levels(fitting: Fitting, postponed: Levels, chosen: Ints, spare: 
     assert fitting.correction.errors is not None
     before = dict(fitting.correction.errors.levels)
     wide = fitting.with_levels(before | dict(postponed))
-    sample = wide.solved(chosen[Clock(fitting.archive.times[chosen]).sample(_SNAPSHOTS)])
+    sample = wide.solved(chosen[Clock(fitting.store.times[chosen]).sample(_SNAPSHOTS)])
     if not len(sample.x):
         return fitting
     shown = learn_levels(

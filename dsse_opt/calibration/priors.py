@@ -11,6 +11,7 @@ import pandas as pd
 
 from dsse_opt.diagnostics.error_levels import starting_levels
 from dsse_opt.diagnostics.meter_sample import is_meter, sampled_snapshots
+from dsse_opt.estimation.parameters import check_size
 from dsse_opt.measurements.meter_errors import (
     COMMON_DEMAND,
     ENERGY_TIMING,
@@ -58,21 +59,21 @@ _DIGITS = 10**6  # readings are taken to be rounded if they have at most six dec
 
 
 def starting_correction(
-    network: Network, archive: SnapshotStore, kinds: Collection[str]
+    network: Network, store: SnapshotStore, kinds: Collection[str]
 ) -> Correction:
     """The meters' errors are always a part of the model, whichever kinds of record are judged."""
     blocks = [block for kind in KINDS if kind in kinds for block in _BLOCKS.get(kind, ())]
-    parameters = parameters_of(blocks, network, archive.channels)
+    parameters = parameters_of(blocks, network, store.channels)
     # A meter that is behind an open switch on record may really have a supply.
     supplied = with_all_closed(network) if "switches" in kinds else network
-    seen = observe(Locator(supplied), archive.channels).with_errors(MeterErrors(), supplied)
-    sample = sampled_snapshots(Clock(archive.times), network)
-    value, sigma = archive.numbers(sample)[:, :, seen.rows]
-    exporters = _exporters(seen, archive, network)
+    seen = observe(Locator(supplied), store.channels).with_errors(MeterErrors(), supplied)
+    sample = sampled_snapshots(Clock(store.times), network)
+    value, sigma = store.numbers(sample)[:, :, seen.rows]
+    exporters = _exporters(seen, store, network)
     errors = MeterErrors(resolutions=dict(_resolutions(seen, value, sigma)), exporters=exporters)
     seen = seen.with_errors(errors, supplied)
     assert seen.errors is not None
-    meters = is_meter(archive.channels, archive.runs, network)[seen.rows]
+    meters = is_meter(store.channels, store.runs, network)[seen.rows]
     lasting = list(lasting_errors(seen, (value, sigma), meters))
     lasting += [LastingError(EXPORT, exporters, _EXPORT_SIGMA_KW)] * bool(exporters)
     optional = [VOLTAGE_TIMING] * bool(seen.errors.is_customer_voltage.any())
@@ -84,7 +85,7 @@ def starting_correction(
         for item in parameters
         if item.ratio_of and may_move(network, item.element)
     ]
-    items = metered_connections(network, archive.channels) if "phases" in kinds else {}
+    items = metered_connections(network, store.channels) if "phases" in kinds else {}
     return Correction(
         network,
         parameters,
@@ -94,6 +95,17 @@ def starting_correction(
         lasting_sizes=np.zeros(len(lasting)),
         errors=replace(errors, levels=starting_levels(seen, optional)),
     )
+
+
+def check_calibration_size(network: Network, store: SnapshotStore, kinds: Collection[str]) -> None:
+    """Refuse a calibration that is too large, before any snapshot is solved.
+
+    The unknowns are the continuous values, and each other phase that a customer could be on.
+    """
+    start = starting_correction(network, store, kinds)
+    moves = sum(len(start.other_phases(item)) for item in start.phases)
+    advice = "calibrate fewer kinds at a time (--only), or one feeder"
+    check_size(len(start.values) + moves, advice)
 
 
 def may_move(network: Network, transformer: str) -> bool:
@@ -118,12 +130,12 @@ def _resolutions(
 
 
 def _exporters(
-    seen: Observations, archive: SnapshotStore, network: Network
+    seen: Observations, store: SnapshotStore, network: Network
 ) -> tuple[ChannelName, ...]:
     """The loads' powers that touch zero and never go below it."""
     assert seen.errors is not None
     lowest, highest = np.full((2, len(seen)), np.nan)
-    for value, _ in archive.stacks():
+    for value, _ in store.stacks():
         lowest = np.fmin(lowest, np.fmin.reduce(value[:, seen.rows]))
         highest = np.fmax(highest, np.fmax.reduce(value[:, seen.rows]))
     touches = (lowest == 0) & (highest > 0) & (seen.errors.kinds == "customer p")

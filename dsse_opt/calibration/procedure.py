@@ -33,7 +33,6 @@ from dsse_opt.diagnostics.significance import critical_value
 from dsse_opt.errors import DsseError, SolveError
 from dsse_opt.estimation.fitting import Fitting, Solved, snapshots_to_fit
 from dsse_opt.estimation.normal_equations import NormalEquations
-from dsse_opt.estimation.parameters import check_size
 from dsse_opt.estimation.posterior import Posterior, stepped
 from dsse_opt.measurements.meter_errors import (
     ENERGY_TIMING,
@@ -90,7 +89,7 @@ class Pass:
 
 
 class Procedure:
-    """Fits the records of `network` to the snapshots `chosen` from an archive. Close it after use.
+    """Fits the records of `network` to the snapshots `chosen` from a store. Close it after use.
 
     `unsettled` and `unsettled_phases` are what was left as recorded because it did not settle.
     """
@@ -98,7 +97,7 @@ class Procedure:
     def __init__(
         self,
         network: Network,
-        archive: SnapshotStore,
+        store: SnapshotStore,
         chosen: Ints,
         kinds: Collection[str],
         reference: str,
@@ -108,31 +107,25 @@ class Procedure:
         known: Known | None = None,
     ) -> None:
         # As given; with the wiring's own pseudo-measurements; and without the faulty readings.
-        self._given = self._as_read = self.archive = archive
+        self._given = self._as_read = self.store = store
         self._chosen, self._reference = chosen, reference
         known = known or Known()
         start, self._postponed = without_postponed_levels(
-            known.applied(starting_correction(network, archive, kinds))
+            known.applied(starting_correction(network, store, kinds))
         )
         assert start.errors is not None
         self.correction, self._first_levels = start, start.errors.levels
         self._reversed: set[ChannelName] = set()
-        metered = metered_connections(network, archive.channels) if start.phases else {}
+        metered = metered_connections(network, store.channels) if start.phases else {}
         self.is_metered = dict(zip(start.phases, metered.values(), strict=True))
         self._known_switches = start.switches
         self._moves, self._moves_singly = Counter[Connection](), False
         self.unsettled_phases: set[Connection] = set()
         self.unsettled: Bools = np.zeros(len(start.values), bool)
         self._on_record, self._keeps_record = self.unsettled.copy(), False
-        check_size(
-            len(start.values) + len(list(self._options(start))),
-            "calibrate fewer kinds at a time (--only), or one feeder",
-        )
         self.group_scales: dict[str, float] = defaultdict(lambda: 1.0)
         self.faults, self.passes, self.is_settled = MeterFaults(), 0, False
-        self.switches = Switches(
-            network, archive, self._spread(_SWITCH_SNAPSHOTS), known.switches()
-        )
+        self.switches = Switches(network, store, self._spread(_SWITCH_SNAPSHOTS), known.switches())
         self._tries_switches = "switches" in kinds
         self._switches_seen: list[object] = [(start.phases, start.wiring)]
         self.switch_chances: dict[str, float] = {}
@@ -145,18 +138,18 @@ class Procedure:
 
     def close(self) -> None:
         self._bar.close()
-        self._close_archives()
+        self._close_stores()
 
-    def _close_archives(self) -> None:
-        for archive in {self.archive, self._as_read} - {self._given}:
-            archive.close()
+    def _close_stores(self) -> None:
+        for store in {self.store, self._as_read} - {self._given}:
+            store.close()
 
     @property
     def snapshots_offered(self) -> int:
-        return len(snapshots_to_fit(self.correction, self.archive, self._chosen))
+        return len(snapshots_to_fit(self.correction, self.store, self._chosen))
 
     def _spread(self, most: int) -> Ints:
-        return self._chosen[Clock(self.archive.times[self._chosen]).sample(most)]
+        return self._chosen[Clock(self.store.times[self._chosen]).sample(most)]
 
     def run(self) -> Pass:
         """Raises `SolveError` only if no snapshot can be solved on the network as recorded."""
@@ -181,16 +174,14 @@ class Procedure:
     def _chosen_switches(self, correction: Correction) -> dict[str, bool]:
         if not self._tries_switches:
             return correction.switches
-        trials = Trials(self.archive, self.switches.sample, self._reference, self.priors())
+        trials = Trials(self.store, self.switches.sample, self._reference, self.priors())
         states, self.switch_chances = self.switches.chosen(correction, trials)
         return states
 
     def _exchanged(self) -> dict[Connection, int]:
         unmetered = [item for item, is_read in self.is_metered.items() if not is_read]
         unmetered = [item for item in unmetered if len(item.options) > 1]
-        trials = Trials(
-            self.archive, self._spread(_EARLY_SNAPSHOTS), self._reference, self.priors()
-        )
+        trials = Trials(self.store, self._spread(_EARLY_SNAPSHOTS), self._reference, self.priors())
         phases, self.exchange_chances = exchanged(self.correction, unmetered, trials)
         return phases
 
@@ -301,7 +292,7 @@ class Procedure:
         _ = new.posterior.sigmas  # which are all that the next pass needs of it
         new.posterior.release()
         correction = new.fitting.correction if is_first else self.correction
-        clock = Clock(self.archive.times[self._chosen])
+        clock = Clock(self.store.times[self._chosen])
         sample = self._chosen[sampled_snapshots(clock, correction.record)]
         edits = self.rewiring.edits(
             correction, self._as_read, sample, self.priors(1.0), new.scale, is_first=is_first
@@ -321,12 +312,12 @@ class Procedure:
         self._moves, self._moves_singly, self.unsettled_phases = Counter(), False, set()
         self.unsettled = np.zeros(len(correction.values), bool)
         self._on_record = self._on_record[: len(self.unsettled)] & self._keeps_record
-        self._close_archives()
+        self._close_stores()
         self._as_read, pseudo = self._given, unrecorded_readings(edits)
         if len(pseudo) or correction.foreign_readings:
             foreign = MeterErrors(faults=correction.foreign_readings)
             self._as_read = self._given.without_faults(foreign, pseudo)
-        self.archive = self._as_read
+        self.store = self._as_read
 
     def _phases_with(self, edits: tuple[Edit, ...]) -> dict[Connection, int]:
         """A customer may change its phase with its place. One whose meter is foreign has none."""
@@ -348,7 +339,7 @@ class Procedure:
 
     def _pass(self, chosen: Ints, is_still: bool, is_searched: bool) -> Pass:
         correction = replace(self.correction, options=tuple(self._options(self.correction)))
-        fitting = Fitting(correction, self.archive, self._reference)
+        fitting = Fitting(correction, self.store, self._reference)
         if self._postponed and is_searched:
             fitting = with_shown_levels(fitting, self._postponed, chosen, self.spare)
             self._postponed = {}
@@ -356,12 +347,13 @@ class Procedure:
             fitting = self._with_faults(
                 fitting, search_meters(fitting, self._as_read, self._dismissed)
             )
-        clock = Clock(self.archive.times[chosen])
+        clock = Clock(self.store.times[chosen])
         most = len(sampled_snapshots(clock, correction.record))
         sample = fitting.solved(chosen[clock.sample_in_runs(most, _LEVEL_RUN)])
         if not len(sample.x):
             raise SolveError(
-                "no snapshot could be solved, so there is nothing to fit the records to"
+                "no snapshot could be solved, so there is nothing to fit the records to. "
+                "Estimate one snapshot by itself to see why it fails"
             )
         learned = learn_levels(
             fitting.system,
@@ -389,18 +381,18 @@ class Procedure:
         correction = faults.applied(fitting.correction, self.faults)
         assert correction.errors is not None
         if faults.left_out != self.faults.left_out:
-            if self.archive is not self._as_read:
-                self.archive.close()
-            self.archive = self._as_read
+            if self.store is not self._as_read:
+                self.store.close()
+            self.store = self._as_read
             if faults.left_out:
-                self.archive = self._as_read.without_faults(correction.errors)
+                self.store = self._as_read.without_faults(correction.errors)
         self.faults, self.correction = faults, correction
         added = 0, len(correction.values) - len(self._on_record)
         self._on_record, self.unsettled = (
             np.pad(self._on_record, added),
             np.pad(self.unsettled, added),
         )
-        return fitting.with_meters(correction, self.archive)
+        return fitting.with_meters(correction, self.store)
 
     def _options(self, correction: Correction) -> Iterator[Option]:
         """A customer with no meter can stand in for any other on its phase. So its move shows only

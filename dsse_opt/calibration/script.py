@@ -174,4 +174,7 @@ def _quoted(text: str) -> str:
     for opening, closing in ('""', "''", "[]", "{}", "()"):
         if closing not in text and text.isprintable():
             return f"{opening}{text}{closing}"
-    raise InputError(f"the name {text!r} cannot be written in an OpenDSS script")
+    raise InputError(
+        f"the name {text!r} cannot be written in an OpenDSS script. Rename that element in the "
+        "network, without quotation marks or brackets"
+    )

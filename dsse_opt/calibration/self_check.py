@@ -40,7 +40,7 @@ class FitQuality:
     """In `summary`, `misfit` is the median chi-square per degree of freedom, and `passed` the share
     of snapshots that pass the fit test.
 
-    `withheld` is snapshots by the archive's channels: the reading less its prediction, as a share
+    `withheld` is snapshots by the store's channels: the reading less its prediction, as a share
     of the reading, or NaN. `volts` are the readings, and `gross` those that were left out.
     """
 
@@ -62,14 +62,14 @@ class SelfCheck:
     meters: int
 
     @classmethod
-    def of(cls, before: FitQuality, after: FitQuality, archive: SnapshotStore) -> SelfCheck:
+    def of(cls, before: FitQuality, after: FitQuality, store: SnapshotStore) -> SelfCheck:
         # A reading that the record cannot predict at all, as it has no supply there, is all error.
         is_dead = np.isnan(before.volts).all(axis=0)
         errors = np.where(is_dead, 1, before.withheld), after.withheld
         both = np.isfinite(errors[0] + errors[1])
         usual_v = np.median(after.volts[both]) if both.any() else np.nan
         errors_v = {"before": errors[0][both] * usual_v, "after": errors[1][both] * usual_v}
-        meters = archive.channels["element"][both.any(axis=0)].str.lower().nunique()
+        meters = store.channels["element"][both.any(axis=0)].str.lower().nunique()
         return cls({"before": before, "after": after}, errors_v, meters)
 
     def rms_v(self, when: str) -> float | None:
@@ -85,7 +85,7 @@ class SelfCheck:
 @one_thread
 def fit_of(
     correction: Correction,
-    archive: SnapshotStore,
+    store: SnapshotStore,
     judged: Ints,
     reference: str,
     gross: Bools | None = None,
@@ -97,11 +97,11 @@ def fit_of(
     `spare` is the share of the fit's freedom that its values left. Their own errors raise the
     chi-square of other snapshots by about one over that, which the fit test allows for.
     """
-    withheld, volts = np.full((2, len(judged), len(archive.channels)), np.nan)
+    withheld, volts = np.full((2, len(judged), len(store.channels)), np.nan)
     left_out, none = np.zeros(volts.shape, bool), {"misfit": np.inf, "passed": 0.0}
     failed = FitQuality(none | {"voltage_rms_percent": np.inf}, withheld, volts, left_out)
     try:
-        fitting = Fitting(correction, archive, reference)
+        fitting = Fitting(correction, store, reference)
     except MeasurementError:  # on record, no meter has a supply
         return failed
     if not len((solved := fitting.solved(judged, robust=gross is None, omitted=gross)).x):
@@ -130,7 +130,7 @@ def _withheld_errors(fitting: Fitting, solved: Solved) -> Floats:
     seen, linear = fitting.seen, fitting.linearized(solved)
     position = {row: k for k, row in enumerate(seen.rows.tolist())}
     by_meter: dict[tuple[str, int], list[int]] = defaultdict(list)
-    for row, name in enumerate(channel_names(fitting.archive.channels)):
+    for row, name in enumerate(channel_names(fitting.store.channels)):
         if name.quantity == "vm" and not name.is_pseudo:
             by_meter[name.element, name.side] += [position[row]] if row in position else []
     meters, errors = list(by_meter.values()), np.full(solved.now.value.shape, np.nan)

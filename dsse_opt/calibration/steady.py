@@ -65,12 +65,12 @@ class Steady:
         self,
         record: Network,
         known: Correction | None,
-        archive: SnapshotStore,
+        store: SnapshotStore,
         log: pd.DataFrame,
         reference: str,
         kinds: Collection[str],
     ) -> None:
-        self._record, self._archive, self._reference = record, archive, reference
+        self._record, self._store, self._reference = record, store, reference
         self._meters = known.meters if known else None
         knowledge = Knowledge(
             locator=Locator(known.network if known else record),
@@ -84,8 +84,8 @@ class Steady:
         with ExitStack() as stack:
             if known and known.meters.errors and (known.meters.errors.faults or known.wiring):
                 pseudo = unrecorded_readings(known.wiring)
-                archive = stack.enter_context(archive.without_faults(known.meters.errors, pseudo))
-            survey = Survey(knowledge, archive, log)
+                store = stack.enter_context(store.without_faults(known.meters.errors, pseudo))
+            survey = Survey(knowledge, store, log)
         self.history = history = survey.history
         self._tracks = {t.branch.name: t for t in survey.tracks if t.log or t.path}
         self._topology = self._chosen_topology(survey.logged_switches)
@@ -158,12 +158,12 @@ class Steady:
 
     def readings(self, stack: ExitStack) -> SnapshotStore:
         """The `stack` closes what is opened for them."""
-        archive, names = self._archive, self.history.positions.names
+        store, names = self._store, self.history.positions.names
         if not self._tracks:
-            if len(self._kept) == len(archive.times):
-                return archive
-            return stack.enter_context(archive.with_numbers(self._kept, archive.numbers))
-        weighing = Weighing(self.history.network, archive, self._meters, self._reference, names, {})
+            if len(self._kept) == len(store.times):
+                return store
+            return stack.enter_context(store.with_numbers(self._kept, store.numbers))
+        weighing = Weighing(self.history.network, store, self._meters, self._reference, names, {})
         positions = self.history.positions.mean
         to = positions.copy()
         to[:, [names.index(name) for name in self._targets]] = list(self._targets.values())
@@ -171,7 +171,7 @@ class Steady:
         def referred(some: Ints) -> Floats:
             return weighing.referred(self._topology, some, positions[some], to[some])
 
-        return stack.enter_context(archive.with_numbers(self._kept, referred))
+        return stack.enter_context(store.with_numbers(self._kept, referred))
 
     def on_record(self, correction: Correction) -> Correction:
         """A correction of the steady `network`, as one of the record."""

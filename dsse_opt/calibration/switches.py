@@ -26,15 +26,15 @@ class Switches:
     """A change is one switch toggled, or an open one closed and another opened in its loop."""
 
     def __init__(
-        self, record: Network, archive: SnapshotStore, sample: Ints, held: Collection[str]
+        self, record: Network, store: SnapshotStore, sample: Ints, held: Collection[str]
     ) -> None:
         """The `held` switches are known, and keep their states."""
         self._held = set(held)
         self._graph, self.sample = SupplyGraph(record), sample
         self.recorded, self._live = self._graph.switches, self._graph.supplied
         self._has_supply, self._has_none = np.zeros((2, len(record.buses)), bool)
-        channels, locator = archive.channels, Locator(record)
-        volts = np.nan_to_num(archive.numbers(sample)[0], nan=-1).max(axis=0)
+        channels, locator = store.channels, Locator(record)
+        volts = np.nan_to_num(store.numbers(sample)[0], nan=-1).max(axis=0)
         for k in np.flatnonzero((channels.quantity == "vm") & ~channels.pseudo & (volts >= 0)):
             bus = locator.bus(channels.element.iloc[k].lower())
             unit = str(channels.unit.iloc[k]).lower() if "unit" in channels else ""

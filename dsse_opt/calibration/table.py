@@ -64,7 +64,7 @@ def corrections_table(
     table = pd.DataFrame([*found, *(rows.meters() if "meters" in kinds else ())], columns=COLUMNS)
     if not procedure.is_settled:
         table["verdict"] = table["verdict"].replace({CHANGED: SUSPECT, RIGHT: UNKNOWN})
-    channels = procedure.archive.channels
+    channels = procedure.store.channels
     serials: dict[str, dict[str, None]] = defaultdict(dict)
     for name, serial in zip(channel_names(channels), serial_numbers(channels), strict=True):
         if serial and not name.is_pseudo:

@@ -16,7 +16,7 @@ from dsse_opt.unknowns.correction import Correction
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    archive: SnapshotStore
+    store: SnapshotStore
     sample: Ints
     reference: str
     priors: Floats  # the sigmas of the continuous values
@@ -26,7 +26,7 @@ class Trials:
         degrees of freedom."""
         trial = replace(trial, options=())
         try:
-            equations = Fitting(trial, self.archive, self.reference).normal_equations(self.sample)
+            equations = Fitting(trial, self.store, self.reference).normal_equations(self.sample)
         except DsseError:
             return np.inf, 1
         rest = Posterior(equations, trial, self.priors).rest

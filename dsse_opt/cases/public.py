@@ -66,13 +66,19 @@ def fetch(sets: Sequence[str], folder: Path, mirror: str | None = None) -> int:
             with urllib.request.urlopen(url, timeout=60) as response:
                 content = response.read(_MAX_BYTES)
             if digest(content) != digests[path]:
-                raise InputError(f"{url} does not have the expected contents")
+                raise InputError(
+                    f"{url} does not have the expected contents, so it is not kept. Try again, or "
+                    "name another mirror"
+                )
             target.parent.mkdir(parents=True, exist_ok=True)
             partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
             partial.write_bytes(content)
             partial.replace(target)
         except (OSError, http.client.HTTPException) as cause:
-            raise InputError(f"cannot fetch {url} into {folder}: {cause}") from None
+            raise InputError(
+                f"cannot fetch {url} into {folder}: {cause}. Check the connection, or name "
+                "another mirror"
+            ) from None
         return True
 
     with ThreadPoolExecutor(8) as pool:

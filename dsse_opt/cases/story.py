@@ -75,7 +75,10 @@ def street_exports(folder: str | os.PathLike[str], *, days: int = 7) -> Story:
         substation.to_csv(exports / "substation.csv", index=False)
         pd.DataFrame({"meter": serials, "element": homes}).to_csv(meters, index=False)
     except OSError as cause:
-        raise InputError(f"{folder}: cannot write there: {cause.strerror}") from None
+        raise InputError(
+            f"{folder}: cannot write there: {cause.strerror}. Check the folder's permissions, or "
+            "choose another folder"
+        ) from None
     wrong = [f"{item.customers[0]} is on phase {phase}" for item, phase in moves.items()]
     wrong += ["line.s33 is eight times as long", f"{_STUCK}'s voltage meter sticks"]
     return Story(record, exports, meters, [*wrong, f"{_DRIFTED}'s jumps by 6 V"])

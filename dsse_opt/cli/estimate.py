@@ -6,7 +6,6 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from dsse_opt.answers.answers import LIMITS_PU, checked_limits
 from dsse_opt.batch.streaming import Output, write_series
 from dsse_opt.cli.inputs import estimator_of, protect_inputs, reading_options, source_of
 from dsse_opt.errors import InputError, SolveError, optional, warn
@@ -14,6 +13,7 @@ from dsse_opt.ingest.recording import Recording
 from dsse_opt.io.folder import ESTIMATE, is_page, result_files
 from dsse_opt.io.networks import is_json
 from dsse_opt.io.staging import staged
+from dsse_opt.metrics.answers import LIMITS_PU, checked_limits
 from dsse_opt.report.estimate import sentences
 from dsse_opt.results.estimates import TABLES
 from dsse_opt.results.result import Result, write
@@ -39,7 +39,10 @@ def run(arguments: argparse.Namespace) -> None:
             f"{page} is no HTML page, and --report would replace it: name another file"
         )
     if output.limits_pu[0] > 2:
-        warn("--limits are in per unit, such as 0.9 1.1, and these look like volts")
+        warn(
+            "--limits are in per unit, such as 0.9 1.1, and these look like volts. Divide them "
+            "by the nominal voltage"
+        )
     estimator = estimator_of(arguments)
     source = source_of(arguments)
     if output.appends and (source is None or (isinstance(source, Path) and is_json(source))):
@@ -90,4 +93,7 @@ def _tell(summary: dict[str, Any], output: Output) -> None:
         where = f"{summary['added']} of those times were added by this run. {where}"
     print(describe(summary), where, *summary["answers"]["findings"], sep="\n")
     if failed := summary.get("added_failed", summary["failed"]):
-        raise SolveError(f"{failed} snapshots were not solved; the others are written")
+        raise SolveError(
+            f"{failed} snapshots were not solved. The others are written, and the table of "
+            "snapshots gives the cause of each failure"
+        )

@@ -22,7 +22,10 @@ def run(arguments: argparse.Namespace) -> None:
         readings = _at_usual_time(readings)
     result = estimator.solve(readings)
     if not isinstance(result, Result):
-        raise InputError("meter placement takes the readings of one time, not a batch")
+        raise InputError(
+            "meter placement takes the readings of one time, not a batch. Give the network with "
+            "one set of sensors"
+        )
     table = place_meters(
         result, arguments.candidates, budget=arguments.budget, target_pu=arguments.target
     )

@@ -58,7 +58,10 @@ def check_range(what: str, lower: float | None, upper: float | None) -> None:
         if bound is not None and (isinstance(bound, str) or math.isnan(bound)):
             raise InputError(f"{what}: {bound!r} is not a number")
     if lower is not None and upper is not None and lower > upper:
-        raise InputError(f"{what}: the lower bound {lower} is above the upper bound {upper}")
+        raise InputError(
+            f"{what}: the lower bound {lower} is above the upper bound {upper}. Give the lower "
+            "one first"
+        )
 
 
 def probes_on(

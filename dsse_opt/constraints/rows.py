@@ -47,7 +47,11 @@ class LimitRows:
             body = sum(weight * self._express(probe, Near.fixed(1.0)) for weight, probe in terms)
             if pyo.is_fixed(body):  # such as the power through an open switch
                 if not (limit.lower or 0) - 1e-6 <= pyo.value(body) <= (limit.upper or 0) + 1e-6:
-                    raise SolveError("a limit is on a flow that is always zero", "infeasible")
+                    raise SolveError(
+                        "a limit is on a flow that is always zero, and zero does not meet it. "
+                        "Leave that element out of the constraint",
+                        "infeasible",
+                    )
             elif limit.lower == limit.upper:
                 self._workspace.require(body == limit.lower)
             else:

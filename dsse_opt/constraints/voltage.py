@@ -121,7 +121,10 @@ class VoltageDrop(Constraint):
         for names in self.between:
             near, far = (assembly.nodes_of(locator.bus(_bus_name(name))) for name in names)
             if not near.keys() & far.keys():
-                raise InputError(f"VoltageDrop: the buses {names} share no phase")
+                raise InputError(
+                    f"VoltageDrop: the buses {names} share no phase, so there is no drop between "
+                    "them. Name two buses that have a phase in common"
+                )
             yield from ((near[number], far[number]) for number in near if number in far)
 
 

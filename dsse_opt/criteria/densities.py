@@ -125,10 +125,15 @@ def _spread(name: str, term: Term, numbers: list[float]) -> float:
     """The coefficient of variation."""
     _no_numbers(name, numbers)
     if term.value <= 0:
-        raise InputError(f"{name} needs a value above zero")
+        raise InputError(
+            f"{name} needs a value above zero. Use the normal distribution for this reading"
+        )
     return term.sigma / term.value
 
 
 def _bounded(name: str, shape: float) -> None:
     if shape < 1 - 1e-9:
-        raise InputError(f"with so large a sigma the {name} density has no maximum")
+        raise InputError(
+            f"with so large a sigma the {name} density has no maximum. Give a smaller sigma, or "
+            "use the normal distribution"
+        )

@@ -167,7 +167,8 @@ def read_correction(
         stored = json.loads(content)
         if stored["format_version"] > FORMAT_VERSION:
             raise InputError(
-                f"{path} is of format {stored['format_version']}: it needs a later dsse-opt"
+                f"{path} is of format {stored['format_version']}: it needs a later dsse-opt. "
+                "Upgrade dsse-opt, or calibrate again with this version"
             )
         if "elements" not in stored:  # without them, an edit of the records cannot be traced
             check_network(stored["network"], network, str(path))
@@ -213,7 +214,8 @@ def read_correction(
         raise
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as cause:
         raise InputError(
-            f"{path}: this is not a calibration, or a damaged one ({cause!r})"
+            f"{path}: this is not a calibration, or a damaged one ({cause!r}). Give the folder "
+            "that `dsse-opt calibrate` wrote, or calibrate again"
         ) from None
     return correction, told
 

@@ -72,8 +72,8 @@ class Engine:
         settings = self._settings
         parameters = parameters_of(settings.unknowns, settings.network, block.channels)
         record = Correction(settings.network, parameters, np.zeros(len(parameters)))
-        with SnapshotStore([block], StandIns(None)) as archive:
-            return settings.corrected(*fitted(record, archive, settings.reference))
+        with SnapshotStore([block], StandIns(None)) as store:
+            return settings.corrected(*fitted(record, store, settings.reference))
 
     def _stack(self, routes: Routes, block: Block, near: Complexes | None) -> Iterator[Outcome]:
         task = routes.task

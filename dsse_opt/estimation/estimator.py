@@ -14,10 +14,11 @@ from dsse_opt.criteria import Criterion
 from dsse_opt.errors import InputError, warn
 from dsse_opt.estimation.changing_network import Following
 from dsse_opt.estimation.engine import Engine
-from dsse_opt.estimation.method import Method, Solver
+from dsse_opt.estimation.method import Method
 from dsse_opt.estimation.problem import Problem
 from dsse_opt.estimation.pseudo import Pseudo
 from dsse_opt.estimation.routes import program_for
+from dsse_opt.estimation.series_driver import Solver
 from dsse_opt.estimation.settings import Calibrated, Readings, Settings
 from dsse_opt.estimation.task import Task
 from dsse_opt.events.history import History
@@ -113,14 +114,20 @@ class Estimator(Method):
 
     def _on(self, network: Network) -> Estimator:
         if self.settings.unknowns or self.settings.correction:
-            raise InputError("unknowns and calibrations take no batch that changes the network")
+            raise InputError(
+                "unknowns and calibrations take no batch that changes the network. Solve the "
+                "batch with a plain Estimator"
+            )
         return Estimator(network, **self._options)
 
     def build(self, readings: Readings = None) -> Problem:
         """Assemble the Pyomo model for these readings, without solving it."""
         started, (table, log) = time.perf_counter(), self.settings.readings(readings)
         if "time" in table and table["time"].nunique() > 1:
-            raise InputError("one model holds the readings of one time: pick one, or call solve")
+            raise InputError(
+                "one model holds the readings of one time, and these have several. Pick one "
+                "time, or call solve"
+            )
         if self.settings.about.removes:
             warn("a built model keeps its readings, so it removes no bad data: call solve for that")
         times = pd.Index(table["time"].iloc[:1]) if "time" in table else None

@@ -57,7 +57,7 @@ MOST_DENSE_VALUES, PART_VALUES, MOST_SNAPSHOTS_IN_PARTS = 3000, 250, 48
 class Solved:
     """The snapshots that converged, without their gross errors."""
 
-    positions: Ints  # in the archive
+    positions: Ints  # in the store
     x: Floats
     now: Snapshot
     numbers: tuple[Floats, Floats]  # the values and stated sigmas, in the readings' own units
@@ -79,19 +79,19 @@ def is_large(correction: Correction) -> bool:
     return len(correction.values) > MOST_DENSE_VALUES
 
 
-def snapshots_to_fit(correction: Correction, archive: SnapshotStore, chosen: Ints) -> Ints:
+def snapshots_to_fit(correction: Correction, store: SnapshotStore, chosen: Ints) -> Ints:
     """All that are `chosen`, or as many as a large network can hold, spread over the time."""
     if not is_large(correction):
         return chosen
-    return chosen[Clock(archive.times[chosen]).sample(MOST_SNAPSHOTS_IN_PARTS)]
+    return chosen[Clock(store.times[chosen]).sample(MOST_SNAPSHOTS_IN_PARTS)]
 
 
 class Fitting:
-    """The readings of an archive, on the network and meters of one correction."""
+    """The readings of a store, on the network and meters of one correction."""
 
-    def __init__(self, correction: Correction, archive: SnapshotStore, reference: str) -> None:
-        self.correction, self.archive, network = correction, archive, correction.network
-        self.seen: Observations = observe(Locator(network), archive.channels, correction.meters)
+    def __init__(self, correction: Correction, store: SnapshotStore, reference: str) -> None:
+        self.correction, self.store, network = correction, store, correction.network
+        self.seen: Observations = observe(Locator(network), store.channels, correction.meters)
         self.plain = System(lay_out(network, self.seen, reduce=True), reference)
         self._starts = Starts(self.plain)
 
@@ -113,7 +113,7 @@ class Fitting:
             k for k in self.correction.taps if f"{MOVING_TAP} {parameters[k].element}" in levels
         ]
         if taps:
-            spread = np.linspace(0, len(self.archive.times) - 1, STRETCHES).astype(np.intp)
+            spread = np.linspace(0, len(self.store.times) - 1, STRETCHES).astype(np.intp)
             now = self.seen.in_per_unit(*self.numbers(spread))
             laws = self.effects.columns(self._starts(now), now)[1]
             changes = (np.arange(self.effects.width)[:, None] == taps).astype(float)
@@ -136,10 +136,10 @@ class Fitting:
             vars(changed).pop("system", None)
         return changed
 
-    def with_meters(self, correction: Correction, archive: SnapshotStore) -> Fitting:
+    def with_meters(self, correction: Correction, store: SnapshotStore) -> Fitting:
         """For a correction of the same network, with other errors of the meters."""
-        if archive is not self.archive:
-            return Fitting(correction, archive, self.plain.reference)
+        if store is not self.store:
+            return Fitting(correction, store, self.plain.reference)
         assert correction.meters.errors is not None
         changed = copy.copy(self)
         changed.correction = correction
@@ -149,13 +149,13 @@ class Fitting:
         return changed
 
     def numbers(self, chosen: Ints) -> Floats:
-        return self.archive.numbers(chosen)[:, :, self.seen.rows]
+        return self.store.numbers(chosen)[:, :, self.seen.rows]
 
     @one_thread
     def solved(self, chosen: Ints, *, robust: bool = True, omitted: Bools | None = None) -> Solved:
         """A wrong record spoils a reading at all times, and that reading must stay in. So one is
         gross only if it stands far out from its own residuals at the other times. `omitted` are
-        snapshots by the archive's channels: readings to leave out in any case."""
+        snapshots by the store's channels: readings to leave out in any case."""
         (value, sigma), system = self.numbers(chosen), self.system
         if omitted is not None:
             value[omitted[:, self.seen.rows]] = np.nan
@@ -201,7 +201,7 @@ class Fitting:
 
         Raises `SolveError` if no snapshot converges.
         """
-        chosen = snapshots_to_fit(self.correction, self.archive, chosen)
+        chosen = snapshots_to_fit(self.correction, self.store, chosen)
         is_dense = not is_large(self.correction)
         total = self._no_equations(0)
         for some in np.array_split(chosen, -(-len(chosen) // _STACK_SNAPSHOTS) if is_dense else 1):
@@ -209,7 +209,8 @@ class Fitting:
             done(len(some))
         if not total.snapshots:
             raise SolveError(
-                "no snapshot could be solved, so there is nothing to fit the records to"
+                "no snapshot could be solved, so there is nothing to fit the records to. "
+                "Estimate one snapshot by itself to see why it fails"
             )
         return total
 
@@ -223,7 +224,7 @@ class Fitting:
     @cached_property
     def _unseen(self) -> tuple[list[int], Floats]:
         """The parameters that no voltage meter sees, and such changes of several taps together."""
-        if len(self.archive.times) == 1:
+        if len(self.store.times) == 1:
             return [], np.zeros((len(self.correction.taps), 0))
         alone, together = unseen_taps(self.correction, self.seen)
         return alone + unseen_impedances(self.correction, self.seen), together

@@ -5,22 +5,23 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsse_opt.errors import InputError, MeasurementError, SolveError, warn
+from dsse_opt.estimation.series_driver import SeriesDriver, Solver, needs_survey
 from dsse_opt.estimation.settings import Readings, Settings
-from dsse_opt.estimation.surveying import surveyed
 from dsse_opt.events.history import History
 from dsse_opt.io.networks import read_batches
 from dsse_opt.measurements.block import Block, Channels
+from dsse_opt.measurements.states import no_log
 from dsse_opt.network.network import Network, declaring
 from dsse_opt.results.estimates import Estimates, Failure, Outcome
 from dsse_opt.results.result import announced
 from dsse_opt.results.series import Series
-
-Solver = Callable[[Block, float], Iterable[Outcome]]  # the number is when the work on it began
 
 
 class Method(ABC):
@@ -43,30 +44,33 @@ class Method(ABC):
             is_new = network is not record
             edits = () if network.declared else record.declared
             runs.append((self._on(declaring(network, edits)) if is_new else self, block))
-        history = None
-        if not runs:
+        if runs:
+            # A batch's scenarios are no times, so there is nothing to survey.
+            drivers = [(driver_of(method, [], no_log(), False), block) for method, block in runs]
+        else:
             table, log = self.settings.readings(readings, warned)
             block = Channels().block(table) if "time" in table else Block.single(table)
-            history = surveyed(self.settings, block, log)
+            driver = driver_of(self, [block], log, needs_survey(self.settings, block, log))
             if block.times is None:
-                result = announced(_only(solver_of(self, history)(block, started)))
-                for message in history.warnings if history else ():
+                result = announced(_only(driver.outcomes(block, started)))
+                for message in driver.history.warnings if driver.history else ():
                     warned.append(message)
                     warn(message)
                 result.summary["warnings"] += [*warned, *self.settings.about.warnings]
                 return result
-            runs = [(self, block)]
-        outcomes = (
-            item for method, block in runs for item in solver_of(method, history)(block, started)
-        )
-        series = Series(self.settings.about, outcomes, started, history)
+            drivers = [(driver, block)]
+        history = drivers[0][0].history
+        series = Series(self.settings.about, _outcomes(drivers, started), started, history)
         series.summary["warnings"] += warned
         return series
 
     def _on(self, network: Network) -> Method:
         """The same estimator for a network that an update has changed."""
         method = self.settings.about.method
-        raise InputError(f"a batch that changes the network needs the static method, not {method}")
+        raise InputError(
+            f"a batch that changes the network needs the static method, not {method}. Solve it "
+            "with an Estimator"
+        )
 
     @abstractmethod
     def _solver(self) -> Solver:
@@ -92,8 +96,22 @@ class OneByOne(Method):
     def _solve_alone(self, block: Block, started: float) -> Estimates: ...
 
 
-def solver_of(method: Method, history: History | None = None) -> Solver:
+def driver_of(
+    method: Method, blocks: Iterable[Block], log: pd.DataFrame, is_surveyed: bool = True
+) -> SeriesDriver:
+    solver_for = partial(_solver_for, method)
+    return SeriesDriver(method.settings, solver_for, blocks, log, is_surveyed=is_surveyed)
+
+
+def _solver_for(method: Method, history: History | None) -> Solver:
     return method._solver() if history is None or history.is_still else method._following(history)
+
+
+def _outcomes(drivers: list[tuple[SeriesDriver, Block]], started: float) -> Iterator[Outcome]:
+    """Each driver is let go once it is done, and its model with it."""
+    while drivers:
+        driver, block = drivers.pop(0)
+        yield from driver.outcomes(block, started)
 
 
 def _only(outcomes: Iterable[Outcome]) -> Estimates:

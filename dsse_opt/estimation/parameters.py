@@ -34,22 +34,22 @@ def check_size(columns: int, advice: str) -> None:
 
 
 def fitted(
-    start: Correction, archive: SnapshotStore, reference: str, *, is_optimum: bool = False
+    start: Correction, store: SnapshotStore, reference: str, *, is_optimum: bool = False
 ) -> tuple[Correction, pd.DataFrame]:
     """By Gauss-Newton on the Schur complement. At an optimum that is known, only the sigmas.
 
     The meters have their stated sigmas. A pseudo-measurement may be wrong alike at all times.
     """
-    seen = observe(Locator(start.record), archive.channels).with_errors(MeterErrors(), start.record)
-    value, sigma = archive.numbers(Clock(archive.times).sample(_SAMPLE))[:, :, seen.rows]
+    seen = observe(Locator(start.record), store.channels).with_errors(MeterErrors(), start.record)
+    value, sigma = store.numbers(Clock(store.times).sample(_SAMPLE))[:, :, seen.rows]
     lasting = tuple(lasting_errors(seen, (value, sigma), np.zeros(len(seen), bool)))
     count = len(start.parameters)
     priors = np.array([p.sigma for p in start.parameters] + [error.sigma for error in lasting])
     check_size(len(priors), "name fewer elements")
     correction = replace(start, lasting=lasting, lasting_sizes=np.zeros(len(lasting)))
     for _ in range(_MOST_PASSES):
-        fitting = Fitting(correction, archive, reference)
-        equations = fitting.normal_equations(np.arange(len(archive.times)), robust=False)
+        fitting = Fitting(correction, store, reference)
+        equations = fitting.normal_equations(np.arange(len(store.times)), robust=False)
         posterior = Posterior(equations, correction, priors)
         target = posterior.within_bounds(posterior.mean())
         if is_optimum or (np.abs(target - correction.values) <= _SETTLED * posterior.sigmas).all():
@@ -58,7 +58,11 @@ def fitted(
             correction = replace(correction, draws=posterior.draws(np.zeros((len(priors), 0))))
             return correction, table.assign(changed=is_changed)
         correction = stepped(correction, target)
-    raise SolveError(f"the unknowns did not settle in {_MOST_PASSES} passes", "iteration_limit")
+    raise SolveError(
+        f"the unknowns did not settle in {_MOST_PASSES} passes. Name fewer unknowns, or give more "
+        "snapshots",
+        "iteration_limit",
+    )
 
 
 def parameter_table(correction: Correction, sigmas: Floats) -> pd.DataFrame:

@@ -92,7 +92,10 @@ def _greedy(placement: Placement, names: list[str], budget: int, target_pu: floa
             and target_pu
             and (best := placement.sigmas(range(len(names))).max()) > target_pu
         ):
-            warn(f"the target cannot be met: with every candidate the worst sigma is {best:.3g} pu")
+            warn(
+                f"the target cannot be met: with every candidate the worst sigma is {best:.3g} "
+                "pu. Raise the target, or offer more candidates"
+            )
             if budget == len(names):
                 break
         chosen.append(placement.best_addition(chosen))

@@ -113,8 +113,8 @@ class Program:
     def _corrected(self, state: Complexes) -> tuple[Task, Complexes]:
         """The task on the network that the unknowns have found, and the same state there."""
         task, found = self.task, replace(self.task.record, logs=self._unknowns.logs())
-        with SnapshotStore([self._block], StandIns(None)) as archive:
-            judged = fitted(found, archive, task.settings.reference, is_optimum=True)
+        with SnapshotStore([self._block], StandIns(None)) as store:
+            judged = fitted(found, store, task.settings.reference, is_optimum=True)
         corrected_task = Task.of(task.settings.corrected(*judged), task.observations.table)
         return corrected_task, corrected_task.layout.reduction.reduced(
             task.layout.reduction.restore @ state

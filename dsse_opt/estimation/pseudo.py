@@ -106,7 +106,10 @@ def _read(source: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
             f"{tables.origin(table)}: a profile needs one column element, and p_kw or factor"
         )
     if table.empty:
-        raise MeasurementError(f"{tables.origin(table)}: the profile has no rows")
+        raise MeasurementError(
+            f"{tables.origin(table)}: the profile has no rows. Add a row for each customer, or "
+            "leave the profile out"
+        )
     if len(clocks := set(time_columns.NAMES) & named) > 1:
         raise MeasurementError(f"{tables.origin(table)}: give the date and the time in one column")
     table = table.rename(columns=dict.fromkeys(clocks, "time"))

@@ -86,7 +86,7 @@ class Evidence:
 
 
 class Weighing:
-    """Solves an archive's snapshots on any topology, with the controls at any positions.
+    """Solves a store's snapshots on any topology, with the controls at any positions.
 
     `left_out` has for some snapshots the channels that are to have no weight.
     """
@@ -94,13 +94,13 @@ class Weighing:
     def __init__(
         self,
         network: Network,
-        archive: SnapshotStore,
+        store: SnapshotStore,
         meters: MeterChanges | None,
         reference: str,
         controls: Sequence[str],
         left_out: dict[int, Ints],
     ) -> None:
-        self._network, self._archive, self._meters = network, archive, meters
+        self._network, self._store, self._meters = network, store, meters
         self._reference, self.controls, self._left_out = reference, controls, left_out
         self._referral = lru_cache(_KEPT_MODELS)(self._new_referral)
 
@@ -108,7 +108,7 @@ class Weighing:
         """Nothing, if this topology leaves no meter with a supply, or has no solution."""
         try:
             network = with_topology(self._network, topology, self.controls)
-            seen = observe(Locator(network), self._archive.channels, self._meters)
+            seen = observe(Locator(network), self._store.channels, self._meters)
             layout = lay_out(network, seen, reduce=True, keep=control_buses(network, self.controls))
             return Referral(system_for(System(layout, self._reference), seen), seen, self.controls)
         except DsseError:
@@ -124,7 +124,7 @@ class Weighing:
             places = np.flatnonzero([other == topology for other in topologies])
             size = max(_STACK_ENTRIES // (referral.system.width * (len(self.controls) + 10)), 1)
             for some in np.array_split(places, -(-len(places) // size)):
-                numbers = self._archive.numbers(snapshots[some])
+                numbers = self._store.numbers(snapshots[some])
                 for row, snapshot in enumerate(snapshots[some].tolist()):
                     numbers[0, row, self._left_out.get(snapshot, [])] = np.nan
                 yield referral, some, numbers[:, :, referral.seen.rows]
@@ -154,7 +154,7 @@ class Weighing:
         self, topology: Topology, snapshots: Ints, positions: Floats, to: Floats
     ) -> Floats:
         """The values and sigmas of all channels, referred `to` other positions."""
-        found = self._archive.numbers(snapshots)
+        found = self._store.numbers(snapshots)
         for referral, some, numbers in self._stacks([topology] * len(snapshots), snapshots):
             states = referral.system.states(referral.settled(numbers, positions[some]).x)
             cells = np.ix_(some, referral.seen.rows)

@@ -26,19 +26,19 @@ _FEWEST = 8  # of those, for a line and the scatter around it
 class HeadBalance:
     """Powers are in per unit, and positive when the customers draw them."""
 
-    def __init__(self, network: Network, archive: SnapshotStore, seen: Observations) -> None:
-        self._archive, self._seen = archive, seen
+    def __init__(self, network: Network, store: SnapshotStore, seen: Observations) -> None:
+        self._store, self._seen = store, seen
         self._drawn, self._head = balance_signs(network.grid, seen)
 
     def _powers(self, snapshots: Ints) -> tuple[Floats, Floats]:
         """The head's, and each customer's."""
-        value = self._archive.numbers(snapshots)[0][:, self._seen.rows] / self._seen.unit
+        value = self._store.numbers(snapshots)[0][:, self._seen.rows] / self._seen.unit
         is_head, is_customer = self._head != 0, self._drawn != 0
         return value[:, is_head] @ self._head[is_head], (value * self._drawn)[:, is_customer]
 
     @cached_property
     def _sample(self) -> tuple[Floats, Floats]:
-        return self._powers(Clock(self._archive.times).sample(_SAMPLE))
+        return self._powers(Clock(self._store.times).sample(_SAMPLE))
 
     @cached_property
     def _usual(self) -> Floats:

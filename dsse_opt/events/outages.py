@@ -55,17 +55,13 @@ class Signs:
 class MeterSigns:
     """What each meter shows of its supply. A meter is the channels of one side of an element."""
 
-    def __init__(
-        self, locator: Locator, archive: SnapshotStore, meters: MeterChanges | None
-    ) -> None:
-        network, self._archive = locator.network, archive
+    def __init__(self, locator: Locator, store: SnapshotStore, meters: MeterChanges | None) -> None:
+        network, self._store = locator.network, store
         with suppress(DsseError):  # a meter behind an open switch may have a supply all the same
             locator = (
                 locator if (closed := with_all_closed(network)) is network else Locator(closed)
             )
-        self.seen = seen = observe(
-            locator, archive.channels, meters and replace(meters, errors=None)
-        )
+        self.seen = seen = observe(locator, store.channels, meters and replace(meters, errors=None))
         quantity, assembly = np.array(seen.column("quantity")), locator.network.grid.assembly
         places = zip(seen.column("element"), seen.column("side"), strict=True)
         names = [(name.lower(), parse_side(side or "1")) for name, side in places]
@@ -80,7 +76,7 @@ class MeterSigns:
             self.idle_pu[volts] = np.where(idle > LIVE_PU, idle, np.nan)
         self._is_flow = np.isin(quantity, POWERS + CURRENTS) & (quantity != "ca")
         self._is_power = quantity == "p"
-        readings = archive.runs.totals["readings"][seen.rows]
+        readings = store.runs.totals["readings"][seen.rows]
         self._is_heard = self._any(readings[None] > 0)
         # A voltage that is read less often than the power is missing as a rule.
         most = np.zeros((2, len(numbers)))
@@ -93,12 +89,10 @@ class MeterSigns:
 
     def shares(self, snapshots: Ints) -> Floats:
         """Each voltage over that with no load. NaN for the other channels."""
-        return (
-            self._archive.numbers(snapshots)[0][:, self.seen.rows] / self.seen.unit / self.idle_pu
-        )
+        return self._store.numbers(snapshots)[0][:, self.seen.rows] / self.seen.unit / self.idle_pu
 
     def at(self, snapshots: Ints) -> Signs:
-        value, sigma = self._archive.numbers(snapshots)[:, :, self.seen.rows]
+        value, sigma = self._store.numbers(snapshots)[:, :, self.seen.rows]
         is_silent = ~self._any(~np.isnan(value)) & self._is_heard
         value = np.where(np.isinf(sigma), np.nan, value)
         share = value / self.seen.unit / self.idle_pu
@@ -194,11 +188,9 @@ class _Parts:
 
 
 class OutageSearch:
-    def __init__(
-        self, locator: Locator, archive: SnapshotStore, meters: MeterChanges | None
-    ) -> None:
-        self._network, self._archive = locator.network, archive
-        self.signs = MeterSigns(locator, archive, meters)
+    def __init__(self, locator: Locator, store: SnapshotStore, meters: MeterChanges | None) -> None:
+        self._network, self._store = locator.network, store
+        self.signs = MeterSigns(locator, store, meters)
         self._parts: dict[Topology, _Parts] = {}
         self._supplied: dict[Topology, Bools] = {}
 
@@ -208,7 +200,7 @@ class OutageSearch:
 
     @cached_property
     def _balance(self) -> HeadBalance:
-        return HeadBalance(self._network, self._archive, self.signs.seen)
+        return HeadBalance(self._network, self._store, self.signs.seen)
 
     def supplied(self, topology: Topology) -> Bools:
         """Of each bus."""
@@ -230,7 +222,7 @@ class OutageSearch:
         """Beyond the outages that each snapshot's topology has already."""
         outages, zeros, gaps = Outages(), dict[int, Ints](), list[int]()
         roots: dict[int, list[int]] = defaultdict(list)
-        for snapshots in self._archive.stacks_of_positions():
+        for snapshots in self._store.stacks_of_positions():
             signs = self.signs.at(snapshots)
             for row in np.flatnonzero(signs.zero.any(axis=1)).tolist():
                 zeros[int(snapshots[row])] = np.flatnonzero(signs.zero[row])

@@ -62,10 +62,10 @@ class Knowledge:
 class Survey:
     """`history` is the outcome. `tracks` are the controls', and `weighing` has solved them."""
 
-    def __init__(self, known: Knowledge, archive: SnapshotStore, log: pd.DataFrame) -> None:
-        self._known, self._archive, self._network = known, archive, known.locator.network
-        self._times = archive.times if archive.has_times else None
-        logs, count = laid_over(log, self._network, self._times), len(archive.times)
+    def __init__(self, known: Knowledge, store: SnapshotStore, log: pd.DataFrame) -> None:
+        self._known, self._store, self._network = known, store, known.locator.network
+        self._times = store.times if store.has_times else None
+        logs, count = laid_over(log, self._network, self._times), len(store.times)
         self._switch_logs = {item.branch.name: item for item in logs if not item.is_control}
         self.logged_switches = list(self._switch_logs)
         controls = {item.branch.name: item for item in logs if item.is_control}
@@ -79,7 +79,7 @@ class Survey:
         self.tracks = [
             replace(t, is_suspected=t.branch.name in known.suspects) for t in self.tracks
         ]
-        self._search = OutageSearch(known.locator, archive, known.meters)
+        self._search = OutageSearch(known.locator, store, known.meters)
         self._logged = self._as_logged(
             {n: item.mean >= 1 / 2 for n, item in self._switch_logs.items()}
         )
@@ -90,7 +90,7 @@ class Survey:
                 self._network, self._logged[t], dict.fromkeys(opened, False)
             )
         self.weighing = Weighing(
-            self._network, archive, known.meters, known.reference, names, self._outages.left_out
+            self._network, store, known.meters, known.reference, names, self._outages.left_out
         )
         self._switching_pu = dict(self._within_intervals())
         self._doubt = np.zeros((count, 0, 0))
@@ -99,7 +99,7 @@ class Survey:
 
     def _as_logged(self, closed: Mapping[str, Bools]) -> list[Topology]:
         if not closed:
-            return [Topology()] * len(self._archive.times)
+            return [Topology()] * len(self._store.times)
         rows = [tuple(row) for row in np.column_stack(list(closed.values())).tolist()]
         found = {
             row: changed(self._network, Topology(), dict(zip(closed, row, strict=True)))
@@ -213,7 +213,7 @@ class Survey:
         ]
 
     def _history(self) -> History:
-        network, times, outages = self._network, self._archive.times, self._outages
+        network, times, outages = self._network, self._store.times, self._outages
         states = [*map(States.of, self.tracks), *self._switch_states()]
         names, count = [track.branch.name for track in self.tracks], len(times)
         spread = [track.log.spread if track.log else np.zeros(count) for track in self.tracks]
@@ -234,8 +234,8 @@ class Survey:
             dead=dict(self._dead_buses()),
             blackouts=frozenset(outages.blackouts),
             switching_pu=self._switching_pu,
-            left_out=_by_channel(outages.left_out, channel_keys(self._archive.channels)),
-            faults=list(_zero_faults(outages, self._archive)),
+            left_out=_by_channel(outages.left_out, channel_keys(self._store.channels)),
+            faults=list(_zero_faults(outages, self._store)),
             warnings=[text for item in states for text in item.contradictions(self._times)],
         )
 
@@ -267,10 +267,10 @@ def _by_channel(cells: dict[int, Ints], labels: Sequence[Any]) -> dict[Any, Ints
     return {label: np.array(snapshots) for label, snapshots in found.items()}
 
 
-def _zero_faults(outages: Outages, archive: SnapshotStore) -> Iterator[KnownFault]:
+def _zero_faults(outages: Outages, store: SnapshotStore) -> Iterator[KnownFault]:
     if not outages.faulty:
         return
-    for name, snapshots in _by_channel(outages.faulty, channel_names(archive.channels)).items():
-        first, last = archive.times[snapshots[[0, -1]]]
+    for name, snapshots in _by_channel(outages.faulty, channel_names(store.channels)).items():
+        first, last = store.times[snapshots[[0, -1]]]
         when = f"{len(snapshots)} times from {first} to {last}" if first != last else f"at {first}"
         yield KnownFault(name, ZERO_VOLTS, f"reads no voltage {when}, though it has a supply")

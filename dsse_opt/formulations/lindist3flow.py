@@ -107,7 +107,10 @@ class LinDist3Flow(PowerFormulation):
     def _volts(self) -> Complexes:
         w, angle = (np.array([v.value for v in part]) for part in (self._w, self._angle))
         if w.min() <= 0:
-            raise SolveError(f"{self.name} gives a negative squared voltage for these readings")
+            raise SolveError(
+                f"{self.name} gives a negative squared voltage for these readings. Check their "
+                "units, or use ivr"
+            )
         return np.sqrt(w) * np.exp(1j * (np.angle(self._flat) + angle))
 
 

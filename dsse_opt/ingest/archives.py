@@ -67,7 +67,10 @@ class _Unpacker:
         except _DAMAGE as cause:
             if is_out_of_room(cause):
                 raise
-            raise MeasurementError(f"{path}: the archive cannot be read: {cause}") from None
+            raise MeasurementError(
+                f"{path}: the archive cannot be read: {cause}. Fetch it again, or unpack it "
+                "yourself and give its folder"
+            ) from None
 
     def _check(self, size: int) -> None:
         if size > self._room:
@@ -103,7 +106,10 @@ class _Unpacker:
                 (wanted if name.suffix.lower() in ("", *SUFFIXES) else others).append(member)
             self._check(sum(member.file_size for member in wanted))
             if not wanted:
-                raise MeasurementError(f"{path}: this zip archive holds no file of readings")
+                raise MeasurementError(
+                    f"{path}: this zip archive holds no file of readings. Check that it is the "
+                    "right one"
+                )
             if others:
                 names = listing([member.filename for member in others])
                 warn(f"{path}: {names} in it are no files of readings, and are left out")

@@ -93,7 +93,10 @@ def _parsed(path: Path) -> Iterator[tuple[_Entry, _Entry | None]]:
         texts.clear()
 
     def refuse(*_: object) -> NoReturn:  # entities could make a small file expand without end
-        raise MeasurementError(f"{path}: XML with a DOCTYPE is not read; Green Button has none")
+        raise MeasurementError(
+            f"{path}: XML with a DOCTYPE is not read; Green Button has none. Download the file "
+            "again from the utility"
+        )
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = texts.append, refuse
@@ -106,14 +109,19 @@ def _parsed(path: Path) -> Iterator[tuple[_Entry, _Entry | None]]:
             found.clear()
         parser.Parse("", True)
     except expat.ExpatError as cause:
-        raise MeasurementError(f"{path}: the XML is damaged: {cause}") from None
+        raise MeasurementError(
+            f"{path}: the XML is damaged: {cause}. Download the file again from the utility"
+        ) from None
 
 
 def add_green_button(path: Path, intake: Intake) -> None:
     text.first_bytes(path, MeasurementError, text.MAX_FILE_BYTES)
     entries = [entry for entry, reading in _parsed(path) if reading is None]
     if not any(entry.kind == "IntervalBlock" for entry in entries):
-        raise MeasurementError(f"{path}: this XML is no Green Button file with interval readings")
+        raise MeasurementError(
+            f"{path}: this XML is no Green Button file with interval readings. Ask for the export "
+            "of usage, and not that of bills"
+        )
     reader, number, records = _Reader(path, intake, entries), 0, []
     for _, reading in _parsed(path):
         if reading is None:

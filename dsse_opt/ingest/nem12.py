@@ -136,7 +136,10 @@ class _Reader:
                 self._fail(f"a record {record[0]!r} cannot stand here in a NEM12 file")
         yield from [day] if day and day.stream.kind >= 0 else []
         if is_open:
-            warn(f"{self._path} has no 900 record at its end, so it may have been cut short")
+            warn(
+                f"{self._path} has no 900 record at its end, so it may have been cut short. Check "
+                "that its last days are there"
+            )
 
     def _stream(self, record: list[str]) -> _Stream:
         _, nmi, configuration, _, suffix, _, serial, unit, minutes = record[:9]

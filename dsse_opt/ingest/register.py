@@ -99,7 +99,10 @@ class Register:
             if first != meter:
                 tables.reject(table, position, f"meter {meter.name} is also in row {first.row}")
         if not by_name:
-            raise MeasurementError(f"{self.file}: the register has no meters")
+            raise MeasurementError(
+                f"{self.file}: the register has no meters. Add a row for each meter, with its "
+                "number and its element"
+            )
         self._index(list(by_name.values()))
 
     @classmethod

@@ -30,7 +30,7 @@ def listed(source: Sources, *besides: Source | None) -> list[Path | pd.DataFrame
     """A folder stands for its files. Each file is there once."""
     given = list(source) if isinstance(source, list | tuple) else [source]
     if not given:
-        raise MeasurementError("the list of readings is empty")
+        raise MeasurementError("the list of readings is empty. Give at least one file or DataFrame")
     found: dict[object, Path | pd.DataFrame] = {}
     for number, given_source in enumerate(given):
         if isinstance(given_source, pd.DataFrame):
@@ -87,7 +87,10 @@ def validated_pieces(
             if exports:
                 timed.setdefault(True, "an export")
             if len(timed) > 1:
-                raise MeasurementError(f"{timed[True]} has times, but {timed[False]} has none")
+                raise MeasurementError(
+                    f"{timed[True]} has times, but {timed[False]} has none. Give every file a "
+                    "time column, or estimate them apart"
+                )
             yield _among_several(piece) if are_several else piece
 
 
@@ -108,7 +111,10 @@ def _validated(pieces: Iterable[pd.DataFrame], mark: DecimalMark) -> Iterator[pd
         elif empty is None:
             empty = origin(table)
     if empty:
-        raise MeasurementError(f"{empty}: there are no readings")
+        raise MeasurementError(
+            f"{empty}: there are no readings. Check that this is the right file, and that it has "
+            "rows under its header"
+        )
 
 
 def _with_times(pieces: Iterable[pd.DataFrame], *, are_several: bool) -> Iterator[pd.DataFrame]:

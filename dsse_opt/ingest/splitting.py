@@ -91,7 +91,10 @@ class Common:
         """The source and the options of a `Recording` of this share. They serve only once."""
         shared_tables, path = share.tables(), share.folder / f"{share.number}.values"
         if not (shared_tables or path.exists()):
-            raise MeasurementError("the files hold no reading of this feeder")
+            raise MeasurementError(
+                "the files hold no reading of this feeder. Check its name in the column feeder "
+                "of the register and of the tables"
+            )
         if not (path.exists() or share.states):
             return shared_tables, self.options | {"stamps": None}
         values = np.fromfile(path, RECORD) if path.exists() else np.zeros(0, RECORD)

@@ -147,8 +147,9 @@ class Timeline:
                 found[name], strays = step / 60, strays + (gaps < step).sum()
         if strays:
             warn(
-                f"{strays} energies come sooner than their meter's usual interval, "
-                "and are taken to be over that interval all the same"
+                f"{strays} energies come sooner than their meter's usual interval, and are taken "
+                "to be over that interval all the same. If the interval has changed, estimate "
+                "each period apart"
             )
         return found
 

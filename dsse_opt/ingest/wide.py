@@ -51,7 +51,10 @@ def melt(
     found = time_columns(wide, spare) or (TimeColumns(None, 0, "", (0,)) if 0 in spare else None)
     clocks = (found.day, found.time) if found else ()
     if warns and (unused := [wide.columns[k] for k in spare if k not in clocks]):
-        warn(f"{tables.origin(wide)}: the map leaves out the columns {listing(unused)}")
+        warn(
+            f"{tables.origin(wide)}: the map leaves out the columns {listing(unused)}, so they "
+            "are not read. Add a row for each one that you want"
+        )
     rows, meters = np.divmod(np.arange(len(wide) * len(mapping)), len(mapping))
     table = mapping.iloc[meters].set_axis(wide.index[rows])
     table.attrs = wide.attrs
@@ -69,6 +72,7 @@ def melt(
         times = {"time": wide.index[rows]}
     elif not clocks and len(wide) > 1:
         raise MeasurementError(
-            f"{tables.origin(wide)}: a wide table of several rows needs a time column"
+            f"{tables.origin(wide)}: a wide table of several rows needs a time column. Add one, "
+            "named time"
         )
     return table.assign(**times, value=value, sigma=np.fmax(sigma, table.pop("sigma_floor")))

@@ -126,6 +126,7 @@ def tables_in(folder: Path, besides: Iterable[Path]) -> list[Path]:
     ]
     if not found:
         raise InputError(
-            f"{folder}: this folder holds no CSV, TSV, xlsx or Parquet file, nor an archive"
+            f"{folder}: this folder holds no CSV, TSV, xlsx or Parquet file, nor an archive. Give "
+            "the folder that holds the exports themselves"
         )
     return found

@@ -67,7 +67,10 @@ def read_network(
         from dsse_opt.io.opendss.reader import read_opendss
 
         if balanced:
-            raise InputError("an OpenDSS model is always read conductor by conductor")
+            raise InputError(
+                "an OpenDSS model is always read conductor by conductor, so it cannot be "
+                "balanced. Leave out the option balanced"
+            )
         return read_opendss(Path(source))
     if not is_file and not isinstance(source, Mapping):
         raise NetworkError(
@@ -100,7 +103,10 @@ def read_batches(
         return None
     label = str(update) if is_file else "the update"
     if not isinstance(origin := network.grid.origin, SourceDataset):
-        raise InputError(f"{label}: a batch of updates goes only with a power-grid-model network")
+        raise InputError(
+            f"{label}: a batch of updates goes only with a power-grid-model network. For this "
+            "network, give a table of readings"
+        )
     content = _load(Path(update)) if is_file else update
     with _named(label):
         batches = list(origin.batches(network, content, priors=priors))
@@ -120,9 +126,15 @@ def _load(path: Path) -> Any:
     try:
         return json.loads(text.read_text(path, NetworkError))
     except json.JSONDecodeError as cause:
-        raise NetworkError(f"{path}, line {cause.lineno}: this is not JSON: {cause.msg}") from None
+        raise NetworkError(
+            f"{path}, line {cause.lineno}: this is not JSON: {cause.msg}. Save the network again "
+            "from the program that made it"
+        ) from None
     except RecursionError:
-        raise NetworkError(f"{path}: this JSON is nested too deeply") from None
+        raise NetworkError(
+            f"{path}: this JSON is nested too deeply to be a network. Check that it is the right "
+            "file"
+        ) from None
 
 
 @contextmanager
@@ -134,5 +146,6 @@ def _named(label: str) -> Iterator[None]:
         raise NetworkError(f"{label}: {cause}") from None
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as cause:
         raise NetworkError(
-            f"{label}: not a valid pandapower network or power-grid-model dataset ({cause!r})"
+            f"{label}: not a valid pandapower network or power-grid-model dataset ({cause!r}). "
+            "Save it again with pandapower's to_json, or with power-grid-model's json_serialize"
         ) from cause

@@ -93,7 +93,7 @@ def _from_cim(path: Path, _frequency_hz: float) -> Any:
             [str(file) for file in files], cgmes_version=_cim_version(files[0]), ignore_errors=False
         )
         if not len(net.ext_grid) and not net.gen.slack.any():
-            raise ValueError("it has no source")
+            raise ValueError("it has no source. Mark one bus or generator as the slack")
     return net
 
 

@@ -58,7 +58,10 @@ def locked(folder: str | os.PathLike[str]) -> Iterator[Path]:
             "another folder"
         ) from None
     except OSError as cause:
-        raise InputError(f"{folder}: cannot write there: {cause.strerror or cause}") from None
+        raise InputError(
+            f"{folder}: cannot write there: {cause.strerror or cause}. Check the folder's "
+            "permissions and its free space, or choose another folder"
+        ) from None
 
 
 @contextmanager
@@ -96,7 +99,10 @@ def _write_plan(folder: Path, kind: str) -> None:
     names = sorted(p.name for p in scratch.iterdir() if p.is_file() and p.name != _WORK)
     targets = {name: name_in(folder, kind, name.removesuffix(APPENDED)) for name in names}
     for target in (folder / name for name in targets.values() if (folder / name).is_dir()):
-        raise InputError(f"{target}: a folder is in the way of this file")
+        raise InputError(
+            f"{target}: a folder is in the way of this file. Move it away, or choose another "
+            "folder for the results"
+        )
     if targets.get(SHARED[0], SHARED[0]) != SHARED[0]:
         warn(
             f"{folder} holds the files of another kind of run, which stay as they are. The summary "
@@ -143,13 +149,18 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     path = Path(path)
     new = path.with_name(f".{os.getpid()}-{threading.get_ident()}{path.suffix}.new")
     if path.is_dir():
-        raise InputError(f"{path}: a folder is in the way of this file")
+        raise InputError(
+            f"{path}: a folder is in the way of this file. Move it away, or choose another name"
+        )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield new
         new.replace(path)
     except OSError as cause:
-        raise InputError(f"{path.parent}: cannot write there: {cause.strerror or cause}") from None
+        raise InputError(
+            f"{path.parent}: cannot write there: {cause.strerror or cause}. Check the folder's "
+            "permissions and its free space, or choose another folder"
+        ) from None
     finally:
         with suppress(OSError):
             new.unlink()

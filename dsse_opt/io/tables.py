@@ -85,7 +85,10 @@ def read_pieces(
     except (InputError, MemoryError):
         raise
     except Exception as cause:  # each library has exceptions of its own for a damaged file
-        raise MeasurementError(f"{path}: the file cannot be read: {cause}") from None
+        raise MeasurementError(
+            f"{path}: the file cannot be read: {cause}. Open it in the program that made it, and "
+            "save it as CSV"
+        ) from None
 
 
 def _header(row: Iterable[Any]) -> tuple[list[str], int]:
@@ -218,7 +221,9 @@ def _split(path: Path, lines: Iterator[bytes], sep: str, line: int, most: int) -
         for row in islice(reader, most):
             after = first + reader.line_num
             if after > line + 1 and any(cell.partition("\n")[2].count(sep) > 2 for cell in row):
-                raise csv.Error("a quotation mark opens here and swallows the next rows")
+                raise csv.Error(
+                    "a quotation mark opens here and swallows the next rows. Close it, or remove it"
+                )
             rows.append((line, row))
             line = after
     except csv.Error as cause:
@@ -231,7 +236,8 @@ def _sheet(path: Path, names: Sequence[str], score: Score, title: list[str]) -> 
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > text.MAX_FILE_BYTES:
             raise MeasurementError(
-                f"{path}: it unpacks to more than the limit of {text.MAX_FILE_BYTES >> 20} MiB"
+                f"{path}: it unpacks to more than the limit of {text.MAX_FILE_BYTES >> 20} MiB. "
+                "Save it as CSV, which can be streamed"
             )
     with path.open("rb") as file:
         book = optional("openpyxl", "files").load_workbook(file, read_only=True, data_only=True)

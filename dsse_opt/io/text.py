@@ -31,7 +31,10 @@ def first_bytes(path: Path, error: type[InputError], limit: int) -> bytes:
             )
             raise error(f"{path}: {kind if path.exists() else 'no such file'}")
         if path.stat().st_size > limit:
-            raise error(f"{path}: the file is larger than the limit of {limit >> 20} MiB")
+            raise error(
+                f"{path}: the file is larger than the limit of {limit >> 20} MiB. Split it into "
+                "smaller files"
+            )
         with path.open("rb") as file:
             return file.read(400)
     except OSError as cause:
@@ -63,7 +66,10 @@ def passages(path: Path, error: type[InputError], longest: int, nuls: float = 0)
         while lines := (file.read(2**16) + file.readline(longest)).rstrip("\x00\x1a"):
             is_binary = lines.count("\x00") > nuls * len(lines)
             if is_binary or len(lines) - lines.rfind("\n", 0, -1) > longest:
-                raise error(f"{path}: this is not a text file")
+                raise error(
+                    f"{path}: this is not a text file. Check that it is the right file, and save "
+                    "it as text"
+                )
             lines = f"\n{lines}".replace("\ufeff", "").replace("\n\xef\xbb\xbf", "\n")[1:]
             if unsure and not lines.isascii() and (odd := _NOT_WESTERN.search(lines)):
                 unsure = False
@@ -84,7 +90,10 @@ def _encoding(path: Path, error: type[InputError], nuls: float) -> str:
             if len(head) // 4 < half.count(0) and head.strip(b"\x00"):
                 return encoding
         if head.rstrip(b"\x00").count(0) > nuls * len(head) or (head and not head.strip(b"\x00")):
-            raise error(f"{path}: this is not a text file")
+            raise error(
+                f"{path}: this is not a text file. Check that it is the right file, and save it "
+                "as text"
+            )
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             while head:

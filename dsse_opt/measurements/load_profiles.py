@@ -36,7 +36,10 @@ class LoadProfiles:
         profile_times, powers = self._powers.index, self._powers.to_numpy(complex)
         is_clock = isinstance(profile_times, pd.DatetimeIndex)
         if times is None or is_clock != isinstance(times, pd.DatetimeIndex):
-            raise MeasurementError(f"{self._origin}: the readings have no times like the profile's")
+            raise MeasurementError(
+                f"{self._origin}: the readings have no times like the profile's. Give both as "
+                "dates, or both as numbers"
+            )
         if is_clock and profile_times.tz is not None and times.tz is None:
             raise MeasurementError(
                 f"{self._origin}: its times have an offset: give the readings' zone"
@@ -49,7 +52,8 @@ class LoadProfiles:
             | (times > profile_times[-1] + (profile_times[-1] - profile_times[-2:][0]))
         ).any():
             raise MeasurementError(
-                f"{self._origin}: the profile does not reach {times[outside][0]}"
+                f"{self._origin}: the profile does not reach {times[outside][0]}. Extend it to "
+                "cover all the readings"
             )
         kva = (
             powers[profile_times.searchsorted(times, side="right") - 1][:, self._columns]

@@ -205,7 +205,10 @@ def observe(
     if dead:
         warnings.append(f"{dead[0]}; {len(dead)} {ON_DEAD_BUSES}")
     if not rows:
-        raise MeasurementError(f"{tables.origin(table)}: no reading is on a bus with a voltage")
+        raise MeasurementError(
+            f"{tables.origin(table)}: no reading is on a bus with a voltage. Check the network's "
+            "switches, and that these readings are of this network"
+        )
     skewed = table["distribution"].to_numpy()[rows] != "" if "distribution" in table else None
     pairs = _pair_phasors(probes, skewed)
     seen = Observations(table, np.array(rows), probes, np.array(units), pairs, warnings)

@@ -146,7 +146,10 @@ class Locator:
             buses = [f"bus.{bus}" for bus in self.network.buses]
             names = buses if pattern.startswith("bus.") else self.network.elements
             if not (matches := fnmatch.filter(names, pattern.replace("[", "[[]"))):
-                raise InputError(f"no element matches {pattern!r}")
+                raise InputError(
+                    f"no element matches {pattern!r}. Names are written as kind.name, such as "
+                    "load.house7, and * stands for any letters"
+                )
             found += matches
         return list(dict.fromkeys(found))
 
@@ -183,7 +186,10 @@ class Locator:
         if all(
             states[node] < 0 for node in (element_nodes if residual or nodes == TOTAL else nodes)
         ):
-            raise DeadBusError(f"no source reaches {element}")
+            raise DeadBusError(
+                f"no source reaches {element}, so it has no voltage. Check the switches on the "
+                "way to it"
+            )
 
         turns, first = self._assembly.node_turn, self._assembly.first_nodes[bus]
 

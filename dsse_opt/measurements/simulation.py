@@ -87,7 +87,9 @@ def read_state(
             except DeadBusError:
                 continue
     if not found:
-        raise InputError("these meters find nothing to read")
+        raise InputError(
+            "these meters find nothing to read in this network. Check the elements that they name"
+        )
     probes, table = list(found.values()), pd.DataFrame(list(found))
     value = MeasurementFunction(probes, len(truth.vector))(truth.vector)
     value *= [probe.base * changes.gains.get(channel[:2], 1) for channel, probe in found.items()]

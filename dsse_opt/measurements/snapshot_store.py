@@ -58,13 +58,13 @@ class SnapshotStore:
     def without_faults(
         self, errors: MeterErrors, pseudo: pd.DataFrame | None = None
     ) -> SnapshotStore:
-        """A new archive, in which pseudo-measurements stand in for the faulty readings. `pseudo`
+        """A new store, in which pseudo-measurements stand in for the faulty readings. `pseudo`
         has more of them, for loads that the record lacks."""
         blocks = map(errors.without_faults, self._blocks())
         return SnapshotStore(blocks, self._stand_ins.anew(pseudo), self._as_read)
 
     def with_numbers(self, kept: Ints, numbers: Callable[[Ints], Floats]) -> SnapshotStore:
-        """A new archive of some snapshots, with the values and sigmas that `numbers` gives them.
+        """A new store of some snapshots, with the values and sigmas that `numbers` gives them.
 
         This one must stay open for as long as the new one is.
         """

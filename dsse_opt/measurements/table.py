@@ -120,7 +120,9 @@ def _named(raw: pd.DataFrame) -> pd.DataFrame:
     names = [key if key in known else name for key, name in zip(keys, raw.columns, strict=True)]
     for name in known:
         if keys.count(name) > 1:
-            raise MeasurementError(f"{origin(raw)}: the column {name!r} appears twice")
+            raise MeasurementError(
+                f"{origin(raw)}: the column {name!r} appears twice. Remove or rename one of them"
+            )
     missing = [name for name in REQUIRED if name not in keys]
     if missing and set(missing) <= {"phase", "sigma"}:
         kinds = _mapped(raw.iloc[:, keys.index("quantity")], lambda cell: cell_text(cell).lower())
@@ -259,7 +261,13 @@ def _numbers(table: pd.DataFrame, mark: DecimalMark) -> tuple[Floats, Floats, Fl
         (stated < 0, "sigma is negative; it must be above zero"),
         (stated == 0, "sigma is zero; it must be above zero, or the word exact"),
         (sigma == 0, ZERO_RELATIVE),
-        (~in_range(value, sigma), "the value or sigma is absurd"),
+        (
+            ~in_range(value, sigma),
+            (
+                "the value or sigma is absurd. Check its unit, and whether it is a code for a "
+                "missing value"
+            ),
+        ),
     ):
         for position in np.flatnonzero(bad & present).tolist():
             reject(table, position, cause)
@@ -274,6 +282,8 @@ def missing_values(table: pd.DataFrame) -> list[str]:
     """A warning that counts the readings whose value is empty, if there are any."""
     empty = np.flatnonzero(table["value"].isna())
     if len(empty) == len(table):
-        raise MeasurementError(f"{origin(table)}: every value is empty")
+        raise MeasurementError(
+            f"{origin(table)}: every value is empty. Check the column that holds the values"
+        )
     count = f"{len(empty)} of {len(table)} readings are missing and left out"
     return [f"{where(table, position)}: the value is empty; {count}" for position in empty[:1]]

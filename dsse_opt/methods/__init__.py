@@ -27,5 +27,8 @@ def make(method: str, network: Network, **options: Any) -> Method:
     for name in options.keys() - accepted.keys():
         value = options.pop(name)
         if name not in static or (value and value != static[name].default):
-            raise InputError(f"the method {method} does not take {name}={value!r}")
+            raise InputError(
+                f"the method {method} does not take {name}={value!r}. Leave that option out, or "
+                "use the static method"
+            )
     return METHODS[method](network, **options)

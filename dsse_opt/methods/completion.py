@@ -86,7 +86,9 @@ class MatrixCompletion(OneByOne):
             if done and np.linalg.norm(errors) < 1.05 * tolerance + 0.1:
                 break
         else:
-            raise SolveError(f"matrix completion did not settle in {_MAX_PASSES} passes")
+            raise SolveError(
+                f"matrix completion did not settle in {_MAX_PASSES} passes. Use the static method"
+            )
         run = Run(
             "clarabel", objective, iterations, 0.0, time.perf_counter() - built, built - started
         )
@@ -145,7 +147,7 @@ class _Table:
         sending = order[np.searchsorted(entries.row[order], np.flatnonzero(circuit.emf == 0))]
         node, row, weight = entries.col[sending], entries.row[sending], entries.data[sending]
         if not len(node):
-            raise InputError("matrix completion needs a network with lines")
+            raise InputError("matrix completion needs a network with lines. Use the static method")
         self._voltage, ones = selection(node, circuit.size), np.ones(circuit.size)
         drawn = sparse.hstack(
             [

@@ -39,7 +39,9 @@ class LatestReadings:
         if readings is not None and len(readings) and not self._take_familiar(readings):
             self._take_checked(readings)
         if not self._rows:
-            raise InputError("the tracker has had no readings yet")
+            raise InputError(
+                "the tracker has had no readings yet. Call update with the first snapshot"
+            )
         return len(self._rows) > count
 
     def table(self) -> pd.DataFrame:

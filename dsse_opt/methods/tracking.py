@@ -95,7 +95,10 @@ class Tracker(OneByOne):
         state = self._model.state(self._u)
         if not np.abs(state[: self._model.task.layout.circuit.nodes]).max() < 3:
             self._model = None
-            raise SolveError("the tracker has diverged; the next update starts afresh")
+            raise SolveError(
+                "the tracker has diverged, and the next update starts afresh. If this happens "
+                "often, check the readings, or use the static method"
+            )
         self._seconds = time.perf_counter() - started
         return State(self.network, self._model.task.layout.reduction.restore @ state)
 
@@ -126,7 +129,9 @@ class Tracker(OneByOne):
 
     def _started(self) -> TrackingCost:
         if self._model is None:
-            raise InputError("the tracker has had no readings yet")
+            raise InputError(
+                "the tracker has had no readings yet. Call update with the first snapshot"
+            )
         return self._model
 
     def _estimates(self) -> Estimates:

@@ -148,7 +148,11 @@ class TrackingCost:
                 and np.abs(1 / before - 1 / self._across).max(initial=0) < 1e-9
             ):
                 return u, cost
-        raise SolveError("the tracker's first estimate does not converge", "iteration_limit")
+        raise SolveError(
+            "the tracker's first estimate does not converge. Estimate that snapshot with the "
+            "static method to see why",
+            "iteration_limit",
+        )
 
 
 def _step_sizes(slopes: Floats, diagonal: Floats) -> Floats:

@@ -112,7 +112,8 @@ class TwoStep(OneByOne):
                 break
         else:
             raise SolveError(
-                "two-step: the power flow of the pseudo-measurements does not converge"
+                "two-step: the power flow of the pseudo-measurements does not converge. Check "
+                "the size and the units of the loads on record"
             )
 
         # The covariance is that of the first iteration. P and Q of a load share one relative error.

@@ -115,7 +115,10 @@ def assemble(
 ) -> Assembly:
     """Raises `NetworkError` if nothing in the network has a voltage."""
     if not any(np.abs(source.emf_v).max() > 1e-6 * source.base_v for source in sources):
-        raise NetworkError("the network has no voltage on it: no source is enabled and above 0 V")
+        raise NetworkError(
+            "the network has no voltage on it: no source is enabled and above 0 V. Enable a "
+            "source, or give it a voltage"
+        )
     elements: list[Element] = [*sources, *branches, *injections]
     bus_index = {bus.name: index for index, bus in enumerate(buses)}
     node_bus, node_number, ports, leg_ends, whole = _wire(elements, buses, bus_index)
@@ -125,8 +128,8 @@ def assemble(
     touched = ports.element[live_nodes[ports.node]]
     if len(elements) > len(sources) and touched.max(initial=0) < len(sources):
         raise NetworkError(
-            f"the network has no voltage on it: nothing is connected to bus "
-            f"{sources[0].terminals[0].bus!r} of {sources[0].name}"
+            "the network has no voltage on it: nothing is connected to bus "
+            f"{sources[0].terminals[0].bus!r} of {sources[0].name}. Check the name of that bus"
         )
     circuit, embed = _restrict(whole, live)
     leg_ends = leg_ends[live_legs]
@@ -189,7 +192,9 @@ def _wire(
     lone = [k * _KEY + node for k, item in enumerate(buses) for node in item.nodes]
     node_keys = np.union1d((bus * _KEY + number)[wired], np.array(lone, dtype=np.int64))
     if len(node_keys) > MAX_NODES:
-        raise NetworkError(f"the network has more than the limit of {MAX_NODES} nodes")
+        raise NetworkError(
+            f"the network has more than the limit of {MAX_NODES} nodes. Split it into feeders"
+        )
     node[wired] = np.searchsorted(node_keys, (bus * _KEY + number)[wired])
     terminal = np.cumsum(np.diff(element * _KEY + side, prepend=-1) != 0)
     _, first, port[wired] = np.unique(

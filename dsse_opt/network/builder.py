@@ -228,7 +228,9 @@ class NetworkBuilder:
 
     def _add(self, element: Element) -> Self:
         if element.name in self._elements:
-            raise NetworkError(f"{element.name} is defined twice")
+            raise NetworkError(
+                f"{element.name} is defined twice. Give each element a name of its own"
+            )
         if isinstance(element, Injection) and not np.isfinite(element.power_va).all():
             raise NetworkError(f"{element.name}: kw and kvar must be finite")
         self._elements[element.name] = element
@@ -237,7 +239,10 @@ class NetworkBuilder:
 
 def report_dead_buses(network: Network, origin: str) -> None:
     if dead := network.dead_buses:
-        warn(f"{origin}: no source reaches bus {listing(dead)}; they are reported at 0 V")
+        warn(
+            f"{origin}: no source reaches bus {listing(dead)}, so they are reported at 0 V. If "
+            "they should be live, check the switches and the names of the buses"
+        )
 
 
 def winding_amps(kva: float, kv: float, phases: int) -> float:

@@ -170,8 +170,9 @@ class Circuit:
             factors = splu(matrix, relax=1, panel_size=1)
         except RuntimeError:
             raise NetworkError(
-                "the network's equations are singular: some winding or conductor has no "
-                "defined voltage to ground"
+                "the network's equations are singular: some winding or conductor has no defined "
+                "voltage to ground. Check the connections of the transformers, and the earthing "
+                "of the neutrals"
             ) from None
 
         def solve(right: Complexes) -> Complexes:

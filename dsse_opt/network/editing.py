@@ -12,7 +12,10 @@ from dsse_opt.network.network import Network, edited
 def fed_at(network: Network, bus: str) -> Network:
     """Without all that lies upstream of `bus`, and with an ideal source at 1 pu there."""
     if network.grid.balanced is not None:
-        raise NetworkError(f"{network.name} is a balanced model, whose source cannot be moved")
+        raise NetworkError(
+            f"{network.name} is a balanced model, whose source cannot be moved. Move it in the "
+            "network's own file"
+        )
     if (bus := bus.lower()) not in network.buses:
         raise NetworkError(f"{network.name} has no bus {bus!r}{suggestion(bus, network.buses)}")
     neighbours: dict[str, set[str]] = defaultdict(set)

@@ -54,7 +54,9 @@ def power_flow(network: Network) -> State:
         )
     level = demand.held @ (np.abs(demand.across @ state[: circuit.nodes]) / demand.rated)
     if names := [demand.holders[k] for k in np.flatnonzero(abs(level - demand.set_point) > 1e-6)]:
-        raise SolveError(f"{listing(names)} hold one bus at different voltages")
+        raise SolveError(
+            f"{listing(names)} hold one bus at different voltages. Give them the same set point"
+        )
     return State(network, state)
 
 

@@ -91,13 +91,15 @@ class SequenceNetwork:
 
     def bus(self, name: Any, kv: float, xy: tuple[float, float] | None = None) -> None:
         if not kv > 0:
-            raise NetworkError(f"bus.{name} has no rated voltage")
+            raise NetworkError(f"bus.{name} has no rated voltage. Give it one above zero")
         self._buses[str(name)] = Bus(str(name), kv * 1e3 / 3**0.5, xy)
 
     def kv(self, name: str, bus: Any) -> float:
         """The rated voltage of the bus that an element is on."""
         if str(bus) not in self._buses:
-            raise NetworkError(f"{name} is on bus {bus}, which does not exist")
+            raise NetworkError(
+                f"{name} is on bus {bus}, which does not exist. Correct its bus, or add that one"
+            )
         return (self._buses[str(bus)].base_v or 0) * 3**0.5 / 1e3
 
     def source(
@@ -231,7 +233,8 @@ class SequenceNetwork:
     def _matrix(self, name: str, zero: complex, positive: complex, negative: complex) -> Complexes:
         if not self.balanced and cmath.isnan(zero):
             raise NetworkError(
-                f"{name} has no zero-sequence data, which an unbalanced network needs"
+                f"{name} has no zero-sequence data, which an unbalanced network needs. Add that "
+                "data, or read the network with balanced=True"
             )
         _finite(name, positive + negative + (0 if self.balanced else zero))
         if self.balanced or zero == positive == negative:
@@ -240,7 +243,9 @@ class SequenceNetwork:
 
     def _law(self, name: str, leg: Section) -> Multiport:
         if 0 in (leg.z1, leg.z1_back) or not leg.ratio > 0:
-            raise NetworkError(f"{name} has an impedance or a rating of zero")
+            raise NetworkError(
+                f"{name} has an impedance or a rating of zero. Give it a value above zero"
+            )
         size, identity = len(self._nodes), self._identity
         if leg.phases and not self.balanced:
             return Multiport(multiport.through(3), leg.phases[0], np.kron(np.eye(2), leg.phases[1]))
@@ -305,7 +310,10 @@ def rated_amps(mva: float, kv: float) -> float:
 
 def _finite(name: str, number: complex) -> None:
     if not cmath.isfinite(number):
-        raise NetworkError(f"{name} has a parameter that is missing or not a number")
+        raise NetworkError(
+            f"{name} has a parameter that is missing or not a number. Check its row in the "
+            "network's tables"
+        )
 
 
 def _eliminated(admittance: Complexes, kept: np.ndarray) -> Complexes:

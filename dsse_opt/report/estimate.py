@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.sentences import loading_sentence, overloaded
+from dsse_opt.metrics.sentences import loading_sentence, overloaded
 from dsse_opt.network.state import State
 from dsse_opt.report import plots
 from dsse_opt.report.html import counted, document, image, table

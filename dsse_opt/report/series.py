@@ -10,11 +10,11 @@ import numpy as np
 import orjson
 import pandas as pd
 
-from dsse_opt.answers.answers import Answers, PlotSeries
-from dsse_opt.answers.sentences import distinct, is_outside, overloaded, ranked
-from dsse_opt.answers.snapshot_figures import nominal_voltages
-from dsse_opt.answers.verdicts import OK
 from dsse_opt.errors import optional
+from dsse_opt.metrics.answers import Answers, PlotSeries
+from dsse_opt.metrics.sentences import distinct, is_outside, overloaded, ranked
+from dsse_opt.metrics.snapshot_figures import nominal_voltages
+from dsse_opt.metrics.verdicts import OK
 from dsse_opt.network.arrays import Floats
 from dsse_opt.report import events
 from dsse_opt.report.geometry import buses_of, geometry_of

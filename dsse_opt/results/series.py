@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.answers import ANSWERS, LIMITS_PU, Answers, Gathering, checked_limits
 from dsse_opt.diagnostics.assessment import HOPELESS_FIT
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, MANY_TIMES
 from dsse_opt.diagnostics.widening import SIGNS
@@ -22,6 +21,7 @@ from dsse_opt.events.history import History
 from dsse_opt.io.folder import ESTIMATE
 from dsse_opt.io.output import TableWriter, write_json
 from dsse_opt.io.staging import staged, write_text
+from dsse_opt.metrics.answers import ANSWERS, LIMITS_PU, Answers, Gathering, checked_limits
 from dsse_opt.report.series import page
 from dsse_opt.results.estimates import TABLES, About, Blackout, Estimates, Failure, Outcome
 from dsse_opt.results.result import Result, announced, write
@@ -164,7 +164,10 @@ class Series:
                 if isinstance(item, Failure):
                     raise item.error
                 return announced(item.one(int(k)))
-        raise InputError(f"there is no snapshot at {time!r}")
+        raise InputError(
+            f"there is no snapshot at {time!r}. The column time of `snapshots` has the times that "
+            "there are"
+        )
 
     def save(self, folder: str | os.PathLike[str], *, format: str = "csv") -> None:
         """Write the tables, as `csv` or `parquet`, and `summary.json`: all or none."""

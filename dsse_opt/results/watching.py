@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.snapshot_figures import Piece, Watch
 from dsse_opt.events.history import History
+from dsse_opt.metrics.snapshot_figures import Piece, Watch
 from dsse_opt.results.estimates import Estimates
 from dsse_opt.solvers.threads import one_thread
 

@@ -57,7 +57,10 @@ class CompiledProblem:
         self._cached: tuple[Vector, Vector] | None = None
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
-            raise InputError(f"the model needs one active objective, not {len(objectives)}")
+            raise InputError(
+                f"the model needs one active objective, not {len(objectives)}. Add your terms to "
+                "the objective that it has"
+            )
         terms = Terms()
         with PauseGC():
             if rows is None:

@@ -121,7 +121,10 @@ def _set(highs: Any, name: str, value: Any) -> None:
     except TypeError:
         refused = True
     if refused:
-        raise InputError(f"HiGHS does not take the option {name}={value!r}")
+        raise InputError(
+            f"HiGHS does not take the option {name}={value!r}. Check its name and its value in "
+            "the documentation of HiGHS"
+        )
 
 
 def _step_model(problem: CompiledProblem, unit: float) -> Any:

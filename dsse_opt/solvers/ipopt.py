@@ -65,7 +65,10 @@ def _attempt(problem: CompiledProblem, options: Mapping[str, Any]) -> DualSoluti
     typed = {name: _typed(name, value) for name, value in options.items()}
     outcome, point = _binding().run(problem, DEFAULTS | typed)
     if outcome == "Invalid_Option":
-        raise InputError(f"Ipopt cannot run with these options: {dict(options)}")
+        raise InputError(
+            f"Ipopt cannot run with these options: {dict(options)}. Leave them out one at a time "
+            "to find which"
+        )
     if outcome not in _CONVERGED:
         status, reason = _FAILURES.get(outcome, ("failed", outcome.replace("_", " ").capitalize()))
         message = f"Ipopt found no solution in {point.iterations} iterations: {reason}"
@@ -81,4 +84,7 @@ def _typed(name: str, value: Any) -> Any:
     for candidate in candidates:
         if _binding().takes(name, candidate):
             return candidate
-    raise InputError(f"Ipopt does not take the option {name}={value!r}")
+    raise InputError(
+        f"Ipopt does not take the option {name}={value!r}. Check its name and its value in the "
+        "documentation of Ipopt"
+    )

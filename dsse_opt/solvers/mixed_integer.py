@@ -30,7 +30,10 @@ def solve(problem: CompiledProblem, options: Mapping[str, Any]) -> DualSolution:
     x, whole = problem.start, problem.integers
     values, vectors = eigenpairs(problem.objective_curvature(x))
     if (values < 0).any():
-        raise InputError("with integer variables, the objective must be linear or convex")
+        raise InputError(
+            "with integer variables, the objective must be linear or convex. Use another "
+            "criterion, or pass a Pyomo solver for mixed-integer nonlinear programs"
+        )
     # The objective is `constant + cost (x - start) + Σ (root x)²`, and each square gets a variable.
     root = (sparse.diags_array(np.sqrt(values), shape=(len(values),) * 2) @ vectors).tocsr()
     at_start, count = root @ x, len(values)
@@ -69,7 +72,11 @@ def solve(problem: CompiledProblem, options: Mapping[str, Any]) -> DualSolution:
             return replace(best, solver="highs", iterations=nodes)
         add_tangents(root @ found.x)
         add_tangents(root @ point[: len(x)])
-    raise SolveError(f"HiGHS found no proven optimum in {_MOST_ROUNDS} rounds", "iteration_limit")
+    raise SolveError(
+        f"HiGHS found no proven optimum in {_MOST_ROUNDS} rounds. Use the criterion wlav, or pass "
+        "a Pyomo solver for mixed-integer quadratic programs",
+        "iteration_limit",
+    )
 
 
 def _with_choice(problem: CompiledProblem, x: Vector, choice: Vector) -> DualSolution:

@@ -80,7 +80,10 @@ class NonlinearTerms:
                 shape.append(("power", float(arguments[1])))  # x² is then smooth at x ≤ 0
                 return
             if name not in _BINARY and name not in _FUNCTIONS and name not in ("sum", "neg"):
-                raise InputError(f"{name} is not a smooth function, in {str(node)[:100]}")
+                raise InputError(
+                    f"{name} is not a smooth function, in {str(node)[:100]}. Write it with a "
+                    "further variable and inequalities, as rwlav does"
+                )
             for argument in arguments:
                 self._walk(argument, shape, columns, numbers)
             shape.append((name, len(arguments)))

@@ -25,8 +25,8 @@ class Subspace:
         linear, self._curved = np.flatnonzero(~curved), np.flatnonzero(curved)
         if (dimension := x.size - len(linear)) > MAX_DIMENSION:
             raise InputError(
-                f"subspace is dense and takes at most {MAX_DIMENSION} free variables, not "
-                f"{dimension}: use gauss-newton"
+                f"the solver subspace is dense, and takes at most {MAX_DIMENSION} free variables, "
+                f"not {dimension}. Use gauss-newton"
             )
         rows = model.derivatives(x)[1].rows.matrix()[linear]
         space = NullSpace(model.plan, Stack.of(model.plan, rows))

@@ -129,7 +129,7 @@ class Variables:
         if formulation.drawn:
             raise InputError(
                 f"{formulation.name} cannot take a tap, or another unknown of a transformer: its "
-                "kirchhoffs_law ignores `drawn`"
+                "kirchhoffs_law ignores `drawn`. Use ivr, or subtract `drawn` in that law"
             )
         if self._scaled:
             model.objective.set_value(model.objective.expr + sum(x**2 for x in self._scaled))

@@ -50,14 +50,14 @@ class Rewiring:
     def edits(
         self,
         correction: Correction,
-        archive: SnapshotStore,
+        store: SnapshotStore,
         sample: Ints,
         priors: Floats,
         scale: float,
         *,
         is_first: bool,
     ) -> tuple[Edit, ...]:
-        """The wiring after one more round. `archive` has the faulty meters' readings still in.
+        """The wiring after one more round. `store` has the faulty meters' readings still in.
 
         What has been allowed for a misfit with no known cause would hide that cause. So here
         no meter has a wider scatter, and no steady power stands in for a load.
@@ -75,8 +75,8 @@ class Rewiring:
         with ExitStack() as stack:
             if faults:
                 assert plain.errors is not None
-                archive = stack.enter_context(archive.without_faults(plain.errors))
-            fitting = Fitting(plain, archive, self._reference)
+                store = stack.enter_context(store.without_faults(plain.errors))
+            fitting = Fitting(plain, store, self._reference)
             if not len((solved := fitting.solved(sample)).x):
                 return correction.wiring
             residuals, loyalty = Residuals(fitting, solved), _BARE_MENTION * self._rounds

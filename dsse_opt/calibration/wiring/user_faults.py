@@ -82,7 +82,10 @@ class OwnKind(Kind):
             raise InputError(f"each candidate of {self._name} must be a PossibleFault: {fault!r}")
         line, label = network.grid.elements.get(fault.line.lower()), f"{fault.what} at {fault.line}"
         if not (isinstance(line, Branch) and line.is_plain_line):
-            raise InputError(f"{label}: the network has no such line, or it is a switch")
+            raise InputError(
+                f"{label}: the network has no such line, or it is a switch. Name a line as "
+                "`network.elements` does"
+            )
         shape, given = line.law.impedance_ohm.shape, (fault.series_ohm, fault.shunt_siemens)
         matrices = [
             np.asarray(np.zeros(shape) if matrix is None else matrix, complex) for matrix in given

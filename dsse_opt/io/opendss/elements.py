@@ -69,7 +69,9 @@ class Converter:
         try:
             return self._kinds[kind](name, terminals)
         except np.linalg.LinAlgError:
-            raise NetworkError(f"{name} has an impedance that is singular") from None
+            raise NetworkError(
+                f"{name} has an impedance that is singular. Check its matrices, or make it a switch"
+            ) from None
 
     def with_closed_laws(self, branches: list[Branch]) -> tuple[Branch, ...]:
         """Give each open line and capacitor its law when closed.
@@ -107,7 +109,10 @@ class Converter:
     def _admittance(self, name: str) -> Complexes:
         values = _complex(self._active.YPrim())
         if not np.isfinite(values).all():
-            raise NetworkError(f"{name} has an impedance that is zero or not a number")
+            raise NetworkError(
+                f"{name} has an impedance that is zero or not a number. Give it a small impedance "
+                "above zero"
+            )
         size = round(len(values) ** 0.5)
         return values.reshape(size, size).T  # the engine stores columns
 
@@ -123,7 +128,9 @@ class Converter:
         try:
             return multiport.series_law(admittance)
         except np.linalg.LinAlgError:
-            raise NetworkError(f"{name} has an impedance that is singular") from None
+            raise NetworkError(
+                f"{name} has an impedance that is singular. Check its impedances and its connection"
+            ) from None
 
     def _source(self, name: str, terminals: tuple[Terminal, ...]) -> Source:
         """The EMF is taken from the solution, which covers every way of specifying it."""

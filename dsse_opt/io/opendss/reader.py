@@ -52,7 +52,10 @@ def _read(path: Path, scratch: Path, report: Callable[[str], None]) -> Network:
             raise NetworkError("the file defines no circuit; is it the model's master file?")
         engine.Text.Command("makebuslist")
         if engine.Circuit.NumNodes() > assembly.MAX_NODES:
-            raise NetworkError(f"it has more than the limit of {assembly.MAX_NODES} nodes")
+            raise NetworkError(
+                f"it has more than the limit of {assembly.MAX_NODES} nodes. Split the model into "
+                "feeders"
+            )
         _settle(engine, path)
         _check_frequencies(engine, path)
         return _network(engine, tuple(dict.fromkeys(script.files)))
@@ -76,8 +79,8 @@ def _settle(engine: Any, path: Path) -> None:
     engine.Text.Command("solve")
     if trouble:
         warn(
-            f"{path}: {trouble} in OpenDSS, so taps, capacitor steps and generator powers "
-            "are as the last iteration left them"
+            f"{path}: {trouble} in OpenDSS, so taps, capacitor steps and generator powers are as "
+            "the last iteration left them. Check the model's loads and controls in OpenDSS"
         )
 
 

@@ -137,11 +137,19 @@ class Script:
         found = (_find(self._folder, spelling) for spelling in spellings)
         target = next((path for path in found if path and path.is_file()), None)
         if target is None:
-            raise NetworkError(f"the file {name!r} that it redirects to does not exist")
+            raise NetworkError(
+                f"the file {name!r} that it redirects to does not exist. Check its path, which is "
+                "relative to the file that names it"
+            )
         if target.resolve() in self._open:
-            raise NetworkError(f"the redirect to {name!r} goes round in a loop")
+            raise NetworkError(
+                f"the redirect to {name!r} goes round in a loop. Remove that redirect"
+            )
         if len(self._open) > _MAX_DEPTH:
-            raise NetworkError(f"the redirects are nested deeper than the limit of {_MAX_DEPTH}")
+            raise NetworkError(
+                f"the redirects are nested deeper than the limit of {_MAX_DEPTH}. Redirect to the "
+                "inner files from the master file"
+            )
         return target
 
     def _change_folder(self, arguments: str) -> None:
@@ -155,7 +163,10 @@ class Script:
         if path := _find(self._folder, name):
             self._engine.Text.Command(f'{command} "{path.resolve()}"')
         else:
-            warn(f"{where}: the file {name!r} does not exist, so buses have no coordinates")
+            warn(
+                f"{where}: the file {name!r} does not exist, so buses have no coordinates. "
+                "Correct its path if you want a map"
+            )
 
     def _harmless_options(self, arguments: str) -> str:
         kept, option = [], ""
@@ -173,14 +184,20 @@ class Script:
 
     def _harmless_properties(self, line: str) -> str:
         if found := _PROGRAM.search(line):
-            raise NetworkError(f"{found[1]} loads a program of its own, which is never run")
+            raise NetworkError(
+                f"{found[1]} loads a program of its own, which is never run. Remove that property "
+                "from the model"
+            )
         return _DATA_FILE.sub(self._absolute, _OUTPUT.sub("", line))
 
     def _absolute(self, found: re.Match[str]) -> str:
         name = self._text(found[2])
         path = _find(self._folder, name)
         if path is None:
-            raise NetworkError(f"the file {name!r} does not exist")
+            raise NetworkError(
+                f"the file {name!r} does not exist. Check its path, which is relative to the file "
+                "that names it"
+            )
         self.files.append(path.resolve())
         before = found.string[: found.start()].rstrip()
         quote = "'" if before.endswith('"') else '"'

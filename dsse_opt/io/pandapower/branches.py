@@ -92,7 +92,10 @@ def _impedance(item: Record, first: float, second: float, *, balanced: bool) -> 
     z1, back = (complex(item(f"r{way}_pu"), item(f"x{way}_pu")) * ohm for way in ("ft", "tf"))
     r0, x0 = (item(f"{part}ft0_pu", math.nan) for part in "rx")
     if not balanced and abs(complex(item("rtf0_pu", r0) - r0, item("xtf0_pu", x0) - x0)) > 0:
-        raise NetworkError(f"{item.name} cannot be modelled: its zero sequence has a direction")
+        raise NetworkError(
+            f"{item.name} cannot be modelled: its zero sequence has a direction. Give it the same "
+            "zero-sequence impedance both ways, or read the network as balanced"
+        )
     yf, yt, yf0, yt0 = (
         complex(item(f"g{end}_pu", 0), item(f"b{end}_pu", 0)) / ohm
         for end in ("f", "t", "f0", "t0")

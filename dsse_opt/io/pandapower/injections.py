@@ -127,7 +127,10 @@ def _prior(kind: str, item: Record, kv: float, *, is_read: bool) -> tuple[Any, L
                 impedance_mva.real / (power.real or 1), 0, impedance_mva.imag / (power.imag or 1), 0
             )
         if not item("x_ohm") > 0:
-            raise NetworkError(f"{item.name} cannot be modelled: its x_ohm is not above zero")
+            raise NetworkError(
+                f"{item.name} cannot be modelled: its x_ohm is not above zero. Correct that, or "
+                "take it out of service"
+            )
         z = complex(item("r_ohm"), item("x_ohm")) / kv**2
         return power, ExtendedWard(power, constant, impedance_mva, z, item("vm_pu"))
     if kind.startswith("asymmetric"):

@@ -70,7 +70,10 @@ class Tables:
             rows = table[table["id_characteristic"].eq(key[0]) & table["step"].eq(key[1])]
             for row in rows.to_dict("records")[-1:]:
                 return Record(f"{item.name}'s row of {kind}", row)
-        raise NetworkError(f"{item.name}: {kind} has no step {key[1]:g} for id {key[0]:g}")
+        raise NetworkError(
+            f"{item.name}: {kind} has no step {key[1]:g} for id {key[0]:g}. Add that step to the "
+            "table, or change the position"
+        )
 
     def check(self) -> None:
         """Refuse what has no model, such as any other table whose rows are in service on a bus."""
@@ -81,9 +84,15 @@ class Tables:
                 for item in self.working(kind):
                     raise NetworkError(f"{item.name} cannot be modelled: take it out of service")
         if self.option("tdpf", False):
-            raise NetworkError("user_pf_options: tdpf, lines heated by their load, has no model")
+            raise NetworkError(
+                "user_pf_options: the option tdpf, which heats lines by their load, cannot be "
+                "modelled. Turn it off"
+            )
         usual = _DISPATCH | {"calculate_voltage_angles": True}
         if names := [
             key for key, default in usual.items() if bool(self.option(key, default)) != default
         ]:
-            warn(f"these user_pf_options are not followed: {listing(names)}")
+            warn(
+                f"these user_pf_options are not followed: {listing(names)}. The estimate may "
+                "differ from pandapower's power flow for that reason"
+            )

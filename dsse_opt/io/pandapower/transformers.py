@@ -38,7 +38,10 @@ def two_winding(item: Record, tables: Tables, *, balanced: bool) -> Section:
         return section
     group = str(item("vector_group")).lower().rstrip("0123456789")
     if group not in _ZERO:
-        raise NetworkError(f"{item.name} cannot be modelled unbalanced with vector group {group}")
+        raise NetworkError(
+            f"{item.name} cannot be modelled unbalanced with vector group {group}. Read the "
+            "network with balanced=True"
+        )
     if _ZERO[group] == "nowhere":
         return replace(section, zero="nowhere")
     z0 = (
@@ -68,7 +71,10 @@ def two_winding(item: Record, tables: Tables, *, balanced: bool) -> Section:
 def three_winding(item: Record, tables: Tables, *, balanced: bool) -> list[Section]:
     """A star at the high side's rated voltage. The core is in one leg, or at the star point."""
     if not balanced:
-        raise NetworkError(f"{item.name} cannot be modelled unbalanced: it has no zero sequence")
+        raise NetworkError(
+            f"{item.name} cannot be modelled unbalanced: it has no zero sequence. Add that data, "
+            "or read the network with balanced=True"
+        )
     item = _at_step(item, tables, ["_hv", "_mv", "_lv"])
     # Only the option can put the core at the star point, and then it comes on top of `loss_side`.
     usual = tables.option("trafo3w_losses", "hv").lower()
@@ -108,7 +114,10 @@ def _rating(item: Record, sn_mva: float, second_kv: float, vk_percent: float) ->
 def _at_step(item: Record, tables: Tables, sides: list[str]) -> Record:
     """With the ratio, angle and impedances that its table gives for its tap, if it has one."""
     if item("tap_dependent_impedance", False):
-        raise NetworkError(f"{item.name} cannot be modelled: its impedance follows a spline")
+        raise NetworkError(
+            f"{item.name} cannot be modelled: its impedance follows a spline. Give it the fixed "
+            "impedance of its present tap"
+        )
     if not item("tap_dependency_table", False):
         return item
     row = tables.at_step(item, "trafo_characteristic_table", "tap_pos")
@@ -153,7 +162,10 @@ def _tap_changer(item: Record) -> TapChanger | None:
 
 def _leakage(item: Record, size: float, resistance: float) -> complex:
     if abs(resistance) > abs(size):
-        raise NetworkError(f"{item.name}: vkr_percent is above vk_percent")
+        raise NetworkError(
+            f"{item.name}: vkr_percent is above vk_percent, which is not possible. Correct one of "
+            "them"
+        )
     return complex(resistance, math.copysign(math.sqrt(size**2 - resistance**2), size)) / 100
 
 

@@ -33,10 +33,13 @@ def input_of(source: Mapping[Any, Any]) -> Dataset:
     count, kinds = _columns(source)
     found = {kind: _rows(columns) for kind, (_, columns) in kinds.items()}
     if source.get("type", "input") != "input" or count != 1 or not found.get("node"):
-        raise NetworkError("this is not an input dataset with nodes")
+        raise NetworkError(
+            "this is not an input dataset with nodes. Give power-grid-model's input data, and "
+            "not its update or its output"
+        )
     dataset = {kind: {row["id"]: row for row in rows} for kind, rows in found.items() if rows}
     if len({key for rows in dataset.values() for key in rows}) < sum(map(len, found.values())):
-        raise NetworkError("two components have the same id")
+        raise NetworkError("two components have the same id. Give each its own")
     return dataset
 
 
@@ -50,7 +53,10 @@ def changes_of(base: Dataset, update: Mapping[Any, Any]) -> tuple[int, Changes]:
         position = np.where(unnamed, np.arange(len(ids)) - ends[scenario], known.get_indexer(ids))
         for row in np.flatnonzero((position < 0) | (position >= len(known))):
             key = None if unnamed[row] else ids[row]
-            raise NetworkError(f"the update names {kind}.{key}, which does not exist")
+            raise NetworkError(
+                f"the update names {kind}.{key}, which does not exist. Check that the update "
+                "belongs to this network"
+            )
         slots, ids = scenario * len(known) + position, known.to_numpy()[position]
         for name in sorted(columns.keys() - {"id", *_TEXTS}) if len(ids) else ():
             new = _widened(kind, name, columns[name], ids)

@@ -25,7 +25,10 @@ def asymmetric(item: Record, frequency_hz: float) -> Section:
     has_neutral = any(f"{part}_n{other}" in item for part in "rx" for other in "abcn")
     r, x = (_matrix(item, part, "abcn" if has_neutral else "abc") for part in "rx")
     if not np.isfinite(z := r + 1j * x).all() or np.linalg.matrix_rank(z) < len(z):
-        raise NetworkError(f"{item.name} has an impedance matrix with no inverse")
+        raise NetworkError(
+            f"{item.name} has an impedance matrix with no inverse. Check its resistances and "
+            "reactances"
+        )
     series = np.linalg.inv(z)[:3, :3]
     if "c_aa" in item and not ("c0" in item and "c1" in item):
         farads = _matrix(item, "c", "abc")

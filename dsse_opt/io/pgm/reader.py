@@ -42,7 +42,10 @@ class SourceDataset:
 
     def network(self, dataset: Dataset, has_angles: bool | None = None) -> Network:
         for kind in dataset.keys() - KNOWN:
-            raise NetworkError(f"{next(records(dataset, kind)).name} cannot be modelled")
+            raise NetworkError(
+                f"{next(records(dataset, kind)).name} cannot be modelled. Leave that kind of "
+                "component out of the dataset"
+            )
         sensors = [kind for kind in SENSORS if kind in dataset]
         balanced = self.balanced
         if balanced is None:
@@ -103,7 +106,10 @@ class SourceDataset:
             dataset = updated(self.dataset, parts, run.start)
             block = readings_of(dataset, changes, run, balanced=balanced)
             for scenario in np.flatnonzero(~block.implied.any(axis=1)):
-                raise NetworkError(f"scenario {run[scenario]} has no sensors")
+                raise NetworkError(
+                    f"scenario {run[scenario]} has no sensors. Give it some, or leave it out of "
+                    "the batch"
+                )
             # Whether any angle is read decides the reference, which is part of a network.
             angles = block.implied @ (block.channels["quantity"].to_numpy() == "va")
             made = {network.grid.reference == "none": network} if dataset is self.dataset else {}
@@ -146,7 +152,10 @@ def from_pgm(
             "balanced=False to keep their phases"
         )
     if names := [item.name for item in records(origin.dataset, "voltage_regulator")]:
-        warn(f"a power flow does not hold the voltages of these: {listing(names)}")
+        warn(
+            f"a power flow does not hold the voltages of these: {listing(names)}. They keep their "
+            "given powers instead"
+        )
     return network
 
 

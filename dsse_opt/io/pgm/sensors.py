@@ -52,7 +52,10 @@ def readings_of(dataset: Dataset, changes: Changes, times: range, *, balanced: b
         for position, sensor in enumerate(records(dataset, kind)):
             target, key = sensor("measured_object"), sensor("id")
             if target not in kinds:
-                raise NetworkError(f"{sensor.name} measures {target}, which does not exist")
+                raise NetworkError(
+                    f"{sensor.name} measures {target}, which does not exist. Correct its "
+                    "measured_object"
+                )
             if dataset[kinds[target]][target].get("status", 1) == 0:
                 continue  # as in power-grid-model, a sensor on a disconnected appliance is idle
             if "current" in kind and sensor("angle_measurement_type") not in (_LOCAL, _GLOBAL):

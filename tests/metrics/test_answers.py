@@ -8,7 +8,7 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt.cli import main
-from tests.answers.conftest import HOUSES
+from tests.metrics.conftest import HOUSES
 from tests.opendss import COLUMNS
 
 BASE_V = 400 / 3**0.5

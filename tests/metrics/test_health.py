@@ -6,7 +6,7 @@ import pytest
 
 import dsse_opt as dsse
 from tests import spoiled
-from tests.answers.conftest import HOUSES
+from tests.metrics.conftest import HOUSES
 
 pytestmark = pytest.mark.usefixtures("quiet")
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.snapshot_figures import Piece, customer_rows
 from dsse_opt.errors import InputError
 from dsse_opt.io.array_records import ArrayRecord, encoded
 from dsse_opt.measurements.block import CHANNEL_COLUMNS, channel_keys
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.measurements.probes import DeadBusError, Locator
 from dsse_opt.measurements.table import parse_side
+from dsse_opt.metrics.snapshot_figures import Piece, customer_rows
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.stored_times import times_as_json, times_of
 

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsse_opt.answers.energy import EnergyBalance
 from dsse_opt.diagnostics.assessment import Assessment, linearized
 from dsse_opt.diagnostics.bad_data import is_critical
 from dsse_opt.diagnostics.uncertainty import size_sigmas
 from dsse_opt.measurements.block import Block, channel_keys
 from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.measurements.probes import DeadBusError, Locator
+from dsse_opt.metrics.energy import EnergyBalance
 from dsse_opt.network.arrays import Complexes, Floats, Ints, Sparse
 from dsse_opt.network.network import Network
 from dsse_opt.network.ratings import port_amps

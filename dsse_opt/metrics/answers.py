@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers.health import Health
-from dsse_opt.answers.sentences import distinct, findings, operations
-from dsse_opt.answers.snapshot_figures import Piece, customer_rows
-from dsse_opt.answers.tallies import Customers, Loading
 from dsse_opt.errors import InputError
 from dsse_opt.events.history import OperatingRecord
 from dsse_opt.measurements.observations import MeterChanges
+from dsse_opt.metrics.health import Health
+from dsse_opt.metrics.sentences import distinct, findings, operations
+from dsse_opt.metrics.snapshot_figures import Piece, customer_rows
+from dsse_opt.metrics.tallies import Customers, Loading
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import Clock
@@ -25,7 +25,10 @@ LIMITS_PU = (0.9, 1.1)
 
 def checked_limits(lower_pu: float, upper_pu: float) -> tuple[float, float]:
     if not lower_pu < upper_pu:
-        raise InputError(f"the lower limit {lower_pu} is not below the upper limit {upper_pu}")
+        raise InputError(
+            f"the lower limit {lower_pu} is not below the upper limit {upper_pu}. Give the lower "
+            "one first, as in 0.9 1.1"
+        )
     return float(lower_pu), float(upper_pu)
 
 

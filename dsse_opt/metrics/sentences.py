@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from dsse_opt.answers.verdicts import OK
 from dsse_opt.errors import listing
 from dsse_opt.events.history import INFERRED
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
+from dsse_opt.metrics.verdicts import OK
 from dsse_opt.network.injections import behind_loads
 from dsse_opt.network.network import Network
 

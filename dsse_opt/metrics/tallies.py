@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from dsse_opt.answers.en50160 import Weeks
-from dsse_opt.answers.snapshot_figures import Piece
 from dsse_opt.events.history import OperatingRecord
 from dsse_opt.measurements.running_totals import RunningTotals
+from dsse_opt.metrics.en50160 import Weeks
+from dsse_opt.metrics.snapshot_figures import Piece
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import Clock

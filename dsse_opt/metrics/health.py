@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.answers import verdicts
-from dsse_opt.answers.snapshot_figures import Piece
 from dsse_opt.diagnostics.fault_evidence import fault_evidence
 from dsse_opt.diagnostics.faulty_meters import (
     MISFIT,
@@ -30,6 +28,8 @@ from dsse_opt.measurements.observations import MeterChanges, Observations, buses
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.running_totals import RunningTotals
 from dsse_opt.measurements.stuck_readings import StuckReadings
+from dsse_opt.metrics import verdicts
+from dsse_opt.metrics.snapshot_figures import Piece
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.solvers.gauss_newton import least_squares

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsse_opt.answers.snapshot_figures import Piece, nominal_voltages
 from dsse_opt.measurements.running_totals import RunningTotals
+from dsse_opt.metrics.snapshot_figures import Piece, nominal_voltages
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.network.network import Network
 from dsse_opt.timeseries.clock import Clock
