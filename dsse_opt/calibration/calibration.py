@@ -26,7 +26,7 @@ from dsse_opt.calibration.steady import Steady
 from dsse_opt.calibration.table import as_recorded, corrections_table, with_known
 from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
-from dsse_opt.calibration.wiring.user_faults import FaultKind, OwnKind
+from dsse_opt.calibration.wiring.user_faults import FaultKind, UserKind
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import InputError, unknown_choice, warn
 from dsse_opt.estimation import calibration_file
@@ -165,7 +165,7 @@ def calibrate(
         raise InputError(unknown_choice("kind of record", kind, KINDS))
     settings = Settings.checked(network, reference=reference, pseudo=pseudo or True)
     listed = [fault_kinds] if isinstance(fault_kinds, FaultKind) else fault_kinds
-    own_kinds = [OwnKind(kind, network, sentences.PLURALS) for kind in listed]
+    user_kinds = [UserKind(kind, network, sentences.PLURALS) for kind in listed]
     checked = Known.read(known)
     account: list[str] = []
     warned: list[str] = []
@@ -188,7 +188,7 @@ def calibrate(
                     kinds,
                     settings.reference,
                     progress=progress,
-                    own_kinds=own_kinds,
+                    user_kinds=user_kinds,
                     known=checked,
                 )
                 stack.enter_context(closing(procedure))

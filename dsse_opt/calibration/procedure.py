@@ -103,7 +103,7 @@ class Procedure:
         reference: str,
         *,
         progress: bool,
-        own_kinds: Sequence[Kind] = (),
+        user_kinds: Sequence[Kind] = (),
         known: Known | None = None,
     ) -> None:
         # As given; with the wiring's own pseudo-measurements; and without the faulty readings.
@@ -131,7 +131,7 @@ class Procedure:
         self.switch_chances: dict[str, float] = {}
         self.exchange_chances: dict[Connection, float] = {}
         self.spare, self._dismissed = 1.0, set[ChannelName]()
-        self.rewiring = Rewiring([*STOCK_KINDS * ("wiring" in kinds), *own_kinds], reference)
+        self.rewiring = Rewiring([*STOCK_KINDS * ("wiring" in kinds), *user_kinds], reference)
         self._bar = tqdm(
             unit="snapshot", delay=2, mininterval=1, file=sys.stderr, disable=not progress
         )

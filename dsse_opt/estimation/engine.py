@@ -78,8 +78,8 @@ class Engine:
     def _stack(self, routes: Routes, block: Block, near: Complexes | None) -> Iterator[Outcome]:
         task = routes.task
         found = routes.solve(task.snapshots(block), near)
-        solved, done = np.array(sorted(found.runs.keys() - found.own.keys()), np.intp), []
-        for k, analysis in found.own.items():
+        solved, done = np.array(sorted(found.runs.keys() - found.user_analyses.keys()), np.intp), []
+        for k, analysis in found.user_analyses.items():
             estimates = task.estimates(
                 block.take(np.array([k])), analysis, found.errors[[k]], [found.runs[k]]
             )

@@ -56,9 +56,8 @@ class Found:
     runs: Runs
     is_near: bool = False  # whether the states that it starts with are close to the solutions
     linear: Linearization | None = None  # of all the snapshots, if solving them has left it
-    own: dict[int, UserModelAnalysis] = field(
-        default_factory=dict
-    )  # for those whose model is not the stock one
+    # Of the snapshots whose model has additions by the user.
+    user_analyses: dict[int, UserModelAnalysis] = field(default_factory=dict)
 
     def open(self, among: Bools) -> Ints:
         return np.setdiff1d(np.flatnonzero(among), list(self.runs)).astype(np.intp)
@@ -162,16 +161,16 @@ class Routes:
         # A reading of |V| has a variable of its own, which appears in that reading's row.
         magnitudes = positions(list(formulation.workspace.block.extra.values()), problem.variables)
         rows, columns = problem.jacobianstructure()
-        is_own = np.isin(columns, magnitudes) & np.isin(rows, compiled.rows)
-        readings = compiled.rows.searchsorted(rows[is_own])
-        start[:, columns[is_own]] = system.layout.function(system.states(x))[:, readings]
+        is_magnitude = np.isin(columns, magnitudes) & np.isin(rows, compiled.rows)
+        readings = compiled.rows.searchsorted(rows[is_magnitude])
+        start[:, columns[is_magnitude]] = system.layout.function(system.states(x))[:, readings]
         return start
 
     def _by_compiled_model(self, found: Found, k: int) -> None:
         """Each solve starts where the last one ended."""
         from dsse_opt.solvers import dispatch
 
-        started, settings, compiled = time.perf_counter(), self.task.settings, self._own
+        started, settings, compiled = time.perf_counter(), self.task.settings, self._as_composed
         while True:
             problem = compiled.problem
             problem.row_lower[:] = compiled.numbers(found.now[k])[1]
@@ -182,13 +181,13 @@ class Routes:
             problem.load(solution.x)
             if not compiled.program.tighten():
                 break
-            compiled = self._own = _Compiled(compiled.program)
+            compiled = self._as_composed = _Compiled(compiled.program)
         cost, seconds = problem.sign * problem.objective(solution.x), time.perf_counter() - started
         compiled.keep(solution.x, found, k)
         found.runs[k] = Run(solution.solver, cost, solution.iterations, 0.0, seconds)
 
     @cached_property
-    def _own(self) -> _Compiled:
+    def _as_composed(self) -> _Compiled:
         return _Compiled(program_for(self.task, Block.single(self.task.observations.table), 0.0))
 
     @cached_property
@@ -237,4 +236,4 @@ class _Compiled:
         found.states[k], found.errors[k] = program.formulation.state(), x[self.error_columns]
         if program.additions.are_changed():
             program.errors.update(found.now[k])
-            found.own[k] = program.additions.analysed(task.system, found.now[k])
+            found.user_analyses[k] = program.additions.analysed(task.system, found.now[k])

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from functools import cached_property
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ import pandas as pd
 from dsse_opt.errors import InputError, listing, warn
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.probes import Locator
-from dsse_opt.measurements.quantities import LIKELY, NET, OWN, POWERS, parse_phase
+from dsse_opt.measurements.quantities import LIKELY, MEAN, NET, OWN, POWERS, parse_phase
 from dsse_opt.measurements.substation_balance import Balance
 from dsse_opt.network.elements import Branch, Injection
 from dsse_opt.network.injections import behind_loads
@@ -30,6 +32,7 @@ class Placer:
         self._covered: dict[str, None] = {}
         self._suspect: dict[str, None] = {}
         self._has_checked_voltages = False
+        self._takes_means: bool | None = None
 
     def __call__(self, table: pd.DataFrame) -> pd.DataFrame:
         if NET not in table:
@@ -105,6 +108,13 @@ class Placer:
             except InputError as cause:
                 tables.reject(table, position, str(cause))
             signs.append(self._sign(element, side) if row[NET] == "import" else 1)
+        doubt = np.array(
+            [
+                _UNBALANCE.get(row["quantity"], 0) * (len(place) > 1)
+                for row, place in zip(rows, places, strict=True)
+            ]
+        )
+        places = self._with_means(rows, places)
         counts = np.array([len(place) for place in places])
         count = counts[codes]
         taken = np.arange(len(table)).repeat(count)
@@ -113,7 +123,6 @@ class Placer:
             + np.arange(len(taken))
             - (count.cumsum() - count)[taken]
         )
-        doubt = np.array([_UNBALANCE.get(row["quantity"], 0) for row in rows]) * (counts > 1)
         value = table["value"] * np.array(signs)[codes]
         if LIKELY in table:
             table = table.assign(**{LIKELY: table[LIKELY] * np.array(signs)[codes]})
@@ -121,6 +130,30 @@ class Placer:
             value=value, sigma=np.hypot(table["sigma"], doubt[codes] * value.fillna(0))
         ).take(taken)
         return placed.assign(phase=np.array([p for place in places for p in place], object)[entry])
+
+    def _with_means(self, rows: list[dict[str, Any]], places: list[list[str]]) -> list[list[str]]:
+        """Take a customer's one voltage for three phases as their mean, where that can be done.
+
+        To read it on each phase says that the phases are alike. Said again at every such meter,
+        that would outweigh the unbalance that the other meters show, and a calibration would blame
+        the records for it. So it is said only if no other meters read all three phases.
+        """
+        elements = self._network.grid.elements
+        is_voltage = [row["quantity"] == "vm" for row in rows]
+        is_for_three = [
+            is_vm
+            and len(place) == 3
+            and isinstance(elements.get(row["element"].lower()), Injection)
+            for row, place, is_vm in zip(rows, places, is_voltage, strict=True)
+        ]
+        if self._takes_means is None and any(is_for_three):
+            others = compress(places, np.array(is_voltage) & ~np.array(is_for_three))
+            read = {node for place in others for text in place for node in parse_phase(text)[:1]}
+            self._takes_means = read >= {1, 2, 3}
+        return [
+            [MEAN] if self._takes_means and is_one_for_three else place
+            for place, is_one_for_three in zip(places, is_for_three, strict=True)
+        ]
 
     def _phases(
         self, element: str, side: int | None, quantity: str, phase: str, has_first: bool

@@ -5,7 +5,7 @@ from __future__ import annotations
 import fnmatch
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -80,8 +80,10 @@ class Locator:
         if key not in self._places:
             self._places[key] = self._place(*key)
         place = self._places[key]
-        if phase == "total" and quantity not in quantities.POWERS:
-            raise InputError(f"phase 'total' goes with p and q, not with {quantity}")
+        try:
+            quantities.check_phase(quantity, phase)
+        except ValueError as cause:
+            raise InputError(str(cause)) from None
         if quantity in quantities.LOCAL and not place.sites[0].voltage:
             raise InputError(f"{quantity} needs a voltage, and phase {phase!r} has none")
         return Probe(quantity, place.sites, self._base(quantity, place.base), place.buses)
@@ -162,6 +164,8 @@ class Locator:
 
     def _place(self, element: str, phase: str, side: int | None, is_voltage: bool) -> Probe:
         """A probe with no quantity yet, whose base is the bus's voltage."""
+        if phase == quantities.MEAN:
+            return self._mean_of_phases(element, side)
         bus, element_nodes, states = self._terminal(element, side)
         try:
             nodes = quantities.parse_phase(phase)
@@ -222,6 +226,28 @@ class Locator:
                 sites = [Site(across(nodes), currents[nodes[0]])]
         return Probe("", tuple(sites), float(self._assembly.bus_base_v[bus]), buses)
 
+    def _mean_of_phases(self, element: str, side: int | None) -> Probe:
+        """The positive-sequence voltage, which is one phasor that every formulation can take.
+
+        Its size is the mean of the three phases' sizes, but for a quarter of the square of the
+        unbalance: 0.02% at an unbalance of 3%.
+        """
+        phases = self.phases(element, side)
+        phases = phases[:3] if phases[3:] == [str(NEUTRAL)] else phases
+        if len(phases) != 3:
+            raise InputError(
+                f"phase 'mean' is the mean of three phases, and {element} has {len(phases)}. Name "
+                "the phase that is read"
+            )
+        places = [self._place(element, phase, side, True) for phase in phases]
+        idle = [sum(self._assembly.no_load[k] * w for k, w in p.sites[0].voltage) for p in places]
+        sixths = np.rint(np.angle(np.conj(idle) * idle[0]) / (np.pi / 3))
+        turned = (
+            _sum([place.sites[0].voltage], complex(np.exp(1j * np.pi / 3 * turn) / 3))
+            for place, turn in zip(places, sixths, strict=True)
+        )
+        return replace(places[0], sites=(Site(_sum(turned), ()),))
+
     def _terminal(self, element: str, side: int | None) -> tuple[int, list[int], dict[int, int]]:
         """Its bus, its own node numbers, and the place of each of that bus's nodes in a state."""
         if (key := (element, side)) not in self._terminals:
@@ -270,7 +296,7 @@ class Locator:
         return currents, buses
 
 
-def _sum(parts: Iterable[Terms], factor: float = 1) -> Terms:
+def _sum(parts: Iterable[Terms], factor: complex = 1) -> Terms:
     total: dict[int, complex] = {}
     for part in parts:
         for index, weight in part:

@@ -40,9 +40,18 @@ OWN, NET = "own", "net_power"
 LIKELY = "likely"  # the column that may say, of a missing reading, what should stand in for it
 
 TOTAL = ()
+MEAN = "mean"  # the phase of a |V| that is the mean of three phases
 _LETTERS = {"a": 1, "b": 2, "c": 3, "n": 4}
 _NODE = r"(?:l?(\d{1,6})(?:\.0+)?|([abcn]))"
 _PHASE = re.compile(rf"{_NODE}(?:\s*[-\u2010-\u2015\u2212]\s*{_NODE})?|([abcn])([abcn])")
+
+
+def check_phase(quantity: str, phase: str) -> None:
+    """Raise `ValueError` if a quantity cannot be read over all phases in this way."""
+    if phase == "total" and quantity not in POWERS:
+        raise ValueError(f"phase 'total' goes with p and q, not with {quantity}")
+    if phase == MEAN and quantity != "vm":
+        raise ValueError(f"phase 'mean' goes with vm, not with {quantity}")
 
 
 def unit_key(text: str) -> str:
@@ -52,8 +61,8 @@ def unit_key(text: str) -> str:
 
 @lru_cache(maxsize=1024)
 def parse_phase(text: str) -> tuple[int, ...]:
-    """One node, a pair, or `TOTAL`. Raises `ValueError` with the cause."""
-    if text == "total":
+    """One node, a pair, or `TOTAL` for all phases. Raises `ValueError` with the cause."""
+    if text in ("total", MEAN):
         return TOTAL
     found = _PHASE.fullmatch(text)
     if not found:

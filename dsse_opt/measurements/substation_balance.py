@@ -80,7 +80,7 @@ class Balance:
                 self._sign(place) * head["sum"][head["count"] == head["count"].max()],
             ],
             axis=1,
-            keys=["own", "head"],
+            keys=["meters", "head"],
             sort=True,
         )
         share = len(self._customers) / len(self._grid.injections)
@@ -147,7 +147,7 @@ def _disagreement(both: pd.DataFrame, share: float) -> str:
         with np.errstate(all="ignore"):
             alike = pd.Series(
                 {
-                    k: moves.own.shift(-k, freq=step).corr(moves["head"], min_periods=8)
+                    k: moves.meters.shift(-k, freq=step).corr(moves["head"], min_periods=8)
                     for k in range(-reach, reach + 1)
                 }
             ).fillna(0)
@@ -159,8 +159,8 @@ def _disagreement(both: pd.DataFrame, share: float) -> str:
             )
     if (known := both.dropna()).empty or not known["head"].any():
         return ""
-    size = float(np.sqrt((known**2).sum().own / (known**2).sum()["head"]))
-    if known.own @ known["head"] < -0.5 * size * (known["head"] ** 2).sum():
+    size = float(np.sqrt((known**2).sum().meters / (known**2).sum()["head"]))
+    if known.meters @ known["head"] < -0.5 * size * (known["head"] ** 2).sum():
         return "it has the other sign. Check which channel is import, and the meters' sides"
     if not 0.65 * share**2 < size < 1.35:
         return (

@@ -212,9 +212,9 @@ def _check_words(quantity: str, phase: str, unit: str, side: str) -> None:
         raise ValueError(
             unknown_choice("quantity", quantity, quantities.QUANTITIES + states.STATES)
         )
-    is_total = phase not in _OWN_PHASES and quantities.parse_phase(phase) == quantities.TOTAL
-    if is_total and quantity not in quantities.POWERS:
-        raise ValueError(f"phase 'total' goes with p and q, not with {quantity}")
+    if phase not in _OWN_PHASES:
+        quantities.parse_phase(phase)
+        quantities.check_phase(quantity, phase)
     if unit and quantities.unit_key(unit) not in quantities.UNITS[quantity]:
         raise ValueError(unknown_choice(f"unit of {quantity}", unit, quantities.UNITS[quantity]))
     if side and parse_side(side) is None:

@@ -115,14 +115,14 @@ class Elimination:
         x = vectors.take(order, axis=1)
         passed: dict[int, Vector] = {}
         for index, (node, law) in enumerate(zip(nodes, self._laws, strict=True)):
-            pull = product(node.basis[:, : len(node.own)].mT, x[:, spans[index]])
+            pull = product(node.basis[:, : len(node.eliminated)].mT, x[:, spans[index]])
             for child in node.children:
                 pull += product(nodes[child].link.mT, passed.pop(child))
             draws.append(law.mT @ pull[:, : node.free])
             passed[index] = draws[-1][:, node.free :] + pull[:, node.free :]
         for node, law, z, span in reversed(list(zip(nodes, self._laws, draws, spans, strict=True))):
             z[:, : node.free] = law @ z
-            x[:, span] = product(node.basis[:, : len(node.own)], z)
+            x[:, span] = product(node.basis[:, : len(node.eliminated)], z)
             for child in node.children:
                 draws[child][:, nodes[child].free :] = product(nodes[child].link, z)
         return x.take(back, axis=1)

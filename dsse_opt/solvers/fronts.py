@@ -17,7 +17,7 @@ class Front:
     """`columns` are its `own` ones, which it eliminates, and then those it shares with `parent`."""
 
     columns: Vector
-    own: int
+    eliminated_count: int
     parent: int
     in_parent: Vector  # where the shared columns stand among the parent's
 

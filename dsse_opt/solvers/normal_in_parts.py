@@ -55,7 +55,7 @@ class NormalInParts:
 
     def __init__(self, parts: Sequence[Part], prior: Prior, options: Vector, scale: float) -> None:
         self._prior, width = prior, options[-1] + 1
-        shared = np.setdiff1d(prior.columns, np.concatenate([part.own for part in parts]))
+        shared = np.setdiff1d(prior.columns, np.concatenate([part.local for part in parts]))
         self._value_of, self._shared_of = np.full((2, width), -1)
         self._value_of[prior.columns] = np.arange(len(prior.columns))
         self._shared_count = len(shared) + len(options)
@@ -74,7 +74,7 @@ class NormalInParts:
         self, part: Part, incoming: list[_Message], scale: float, total: Vector
     ) -> _Message:
         """Append its factor, and add to the `total` quadratic of the shared columns."""
-        values, shared = self._value_of[part.own], self._shared_of[part.shared]
+        values, shared = self._value_of[part.local], self._shared_of[part.shared]
         shared, offsets = shared[shared >= 0], self._prior.offsets[values]
         direct, by_means = self._by_unknowns(part, incoming, part.rows / scale**0.5)
         snapshots, _, width = direct.shape
@@ -122,13 +122,13 @@ class NormalInParts:
         self, part: Part, incoming: list[_Message], rows: Vector
     ) -> tuple[Vector, Vector]:
         """Each snapshot's rows over the unknowns and the shared columns, and over the messages."""
-        by_local, shared, messages = np.split(rows, [len(part.own), len(part.parameters)], axis=2)
+        by_local, shared, messages = np.split(rows, [len(part.local), len(part.parameters)], axis=2)
         noise = [
             messages[:, :, span]
             @ message.spread.reshape(len(rows), span.stop - span.start, message.spread.shape[1])
             for span, message in zip(part.children.values(), incoming, strict=True)
         ]
-        by_local = by_local * self._prior.sigmas[self._value_of[part.own]]
+        by_local = by_local * self._prior.sigmas[self._value_of[part.local]]
         shared = shared[:, :, self._shared_of[part.shared] >= 0]
         return np.concatenate([by_local, *noise, shared], axis=2), messages
 

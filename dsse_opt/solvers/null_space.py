@@ -35,7 +35,7 @@ class Node:
     Its columns are the plan's, and then those that its children handed up. They are `basis z`.
     """
 
-    own: Vector  # the plan's columns that it eliminates, which are its first
+    eliminated: Vector  # the plan's columns that it eliminates, which are its first
     width: int
     children: list[int] = field(default_factory=list)
     free: int = 0
@@ -75,7 +75,9 @@ class NullSpace:
     @cached_property
     def nodes(self) -> list[Node]:
         fronts, values = self.plan.fronts, self.rows.scaled(self.scale[None]).values
-        nodes = [Node(front.columns[: front.own], len(front.columns)) for front in fronts]
+        nodes = [
+            Node(front.columns[: front.eliminated_count], len(front.columns)) for front in fronts
+        ]
         left: dict[int, Vector] = {}
         for index, (front, node) in enumerate(zip(fronts, nodes, strict=True)):
             parts = [self.rows.dealt.block(index, values)]
@@ -120,7 +122,7 @@ class NullSpace:
         for index, node in reversed(list(enumerate(nodes))):
             mine = node.basis[:, :, node.free :] @ shared.pop(index, x[:, :0])
             mine[:, places[index]] += offsets[index]
-            x[:, node.own] = mine[:, : len(node.own)]
+            x[:, node.eliminated] = mine[:, : len(node.eliminated)]
             shared |= {child: mine[:, nodes[child].in_parent] for child in node.children}
         return x
 
@@ -136,24 +138,26 @@ def _eliminate(node: Node, block: Vector, planned: int) -> tuple[Vector, int]:
 
     The rows are over the shared variables: a new one for each weak pivot, and then the plan's.
     """
-    candidates = np.append(np.arange(len(node.own)), np.arange(planned, node.width))
+    candidates = np.append(np.arange(len(node.eliminated)), np.arange(planned, node.width))
     rows, rank, strong = np.arange(block.shape[1]), 0, 0
     if len(rows):
         packed, order = lapack.dgeqp3(block[0][:, candidates])[:2]
         candidates, sizes = candidates[order - 1], np.abs(packed.diagonal())
         rank = int(np.count_nonzero(sizes > _ZERO_PIVOT))
-        strong = _usable_pivots(sizes[:rank]) if planned > len(node.own) else rank
+        strong = _usable_pivots(sizes[:rank]) if planned > len(node.eliminated) else rank
     if rank:
         swaps = lapack.dgetrf(block[0][:, candidates[:rank]])[1]
         rows = lapack.dlaswp(rows[:, None].astype(float), swaps)[:, 0].astype(np.intp)
     bound, loose, weak = candidates[:strong], candidates[rank:], rank - strong
-    rest = np.concatenate([loose, candidates[strong:rank], np.arange(len(node.own), planned)])
+    rest = np.concatenate(
+        [loose, candidates[strong:rank], np.arange(len(node.eliminated), planned)]
+    )
     block, free = block[:, rows[:, None], np.append(bound, rest)], len(loose)
     inverse, below = np.linalg.inv(block[:, :strong, :strong]), block[:, strong:, :strong]
     tied = inverse @ block[:, :strong, strong:]
     left = block[:, strong:, strong:] - below @ tied
 
-    node.free, node.loose = free, node.own[loose[loose < len(node.own)]]
+    node.free, node.loose = free, node.eliminated[loose[loose < len(node.eliminated)]]
     node.basis = basis = np.zeros((len(block), node.width, len(rest)))
     basis[:, rest, np.arange(len(rest))] = 1
     if weak:  # `pivot (x + mix loose) + ...` becomes `pivot y + ...`, and y is handed up

@@ -25,7 +25,7 @@ class Part:
     """Only this part touches its `own` parameters. `children` has the number of each earlier part
     that sends it a message, and where that message stands among the incoming ones."""
 
-    own: Vector
+    local: Vector
     shared: Vector
     children: dict[int, slice]
     rows: Vector
@@ -33,7 +33,7 @@ class Part:
 
     @property
     def parameters(self) -> Vector:
-        return np.append(self.own, self.shared)
+        return np.append(self.local, self.shared)
 
 
 def times(parts: Sequence[Part], changes: Vector) -> Iterator[Vector]:

@@ -208,3 +208,55 @@ def test_customers_that_disagree_with_the_substation(street, column, change, cau
     assert caught.pop().message.args[0].startswith("the customers' sum disagrees with vsource")
     with pytest.warns(dsse.DsseWarning, match=cause):
         dsse.Estimator(dsse.read_network("s.dss")).settings.readings(readings)
+
+
+@pytest.fixture
+def lopsided(write):
+    """OpenDSS's day of a street that is far out of balance, with six shops at its far end. Each shop
+    exports one voltage, the mean of its three phases."""
+    shops = [f"new load.shop{k} bus1=house kv=0.4 kw=1 kvar=0" for k in range(5)]
+    master, rng = write("s.dss", STREET.format("\n".join(shops))), np.random.default_rng(0)
+    days = spoiled.days(master, [], rng, rng.gamma(2, 1, (48, 8)) * [8, 1, 1, 1, 1, 1, 1, 1])
+    is_home = days.readings.element.str.startswith("load")
+    grouped = days.readings[is_home].groupby(["element", "time", "quantity"]).value
+    table = grouped.sum().unstack().assign(vm=grouped.mean().unstack().vm).reset_index()
+    table = table.set_axis(["Meter", "Time", "Net kW", "Net kvar", "Volts"], axis=1)
+    register = pd.DataFrame({"meter": table.Meter.unique(), "element": table.Meter.unique()})
+    readings = dsse.read_measurements([table, days.readings[~is_home]], meters=register)
+    return days, dsse.read_network(master), readings
+
+
+def test_one_voltage_for_three_phases_does_not_hide_the_unbalance(lopsided):
+    days, network, readings = lopsided
+    series = dsse.Estimator(network).solve(readings)
+    shops = series.residuals.query("element.str.contains('shop') and quantity == 'vm'")
+    assert set(shops.phase) == {"mean"}
+    assert not shops.flagged.any()
+    found = series.voltages
+    error_v = found.vm_v - days.volts.to_numpy().ravel()
+    assert (error_v.abs() < 1.96 * found.vm_sigma_pu * found.vm_v / found.vm_pu).mean() > 0.88
+    corrections = dsse.calibrate(network, readings, progress=False).corrections
+    assert set(corrections.verdict) <= {"right", "unknown"}
+
+
+@pytest.mark.parametrize("formulation", ["ivr", "acr", "acp", "lindist3flow"])
+def test_every_formulation_takes_the_mean_of_three_phases(write, formulation):
+    """It is the only voltage that is read, so it sets the level of all the others."""
+    network = dsse.read_network(master := write("s.dss", STREET.format("edit load.a kw=10")))
+    engine = spoiled.engine_of(master)
+    engine.Text.Command("solve")
+    true_v = np.reshape(engine.Circuit.AllBusVMag(), (2, 3))
+    mean = {"element": "load.c", "quantity": "vm", "phase": "mean", "sigma": 0.1}
+    powers = dsse.simulate(network, noise=False).readings.query("quantity != 'vm'")
+    readings = pd.concat([powers, pd.DataFrame([mean | {"value": true_v[1].mean()}])])
+    result = dsse.Estimator(network, formulation=formulation, reference="balanced").solve(readings)
+    np.testing.assert_allclose(result.voltages.vm_v, true_v.ravel(), atol=0.3)
+
+
+def test_a_mean_needs_three_phases(write):
+    network = dsse.read_network(write("s.dss", STREET.format("")))
+    row = "element,quantity,phase,value,sigma\nload.a,{},mean,230,1"
+    with pytest.raises(dsse.InputError, match=r"row 2: .*load\.a has 1"):
+        dsse.Estimator(network).solve(write("m.csv", row.format("vm")))
+    with pytest.raises(dsse.InputError, match="goes with vm, not with p"):
+        dsse.Estimator(network).solve(write("m.csv", row.format("p")))

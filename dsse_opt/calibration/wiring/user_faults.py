@@ -61,7 +61,7 @@ class FaultKind(ABC):
         """The faults to look for, in the network on record."""
 
 
-class OwnKind(Kind):
+class UserKind(Kind):
     """A user's `FaultKind`, as the search takes it. Constructing it checks the candidates."""
 
     def __init__(self, kind: FaultKind, network: Network, stock_names: Iterable[str]) -> None:
