@@ -22,6 +22,7 @@ from dsse_opt.measurements.pseudo import StandIns
 from dsse_opt.measurements.snapshot_store import SnapshotStore
 from dsse_opt.network.arrays import Bools, Complexes, Ints
 from dsse_opt.results.estimates import Estimates, Outcome
+from dsse_opt.solvers.heap import keep_freed_memory
 from dsse_opt.unknowns.base import parameters_of
 from dsse_opt.unknowns.correction import Correction
 
@@ -48,6 +49,7 @@ class Engine:
         if self._settings.unknowns:
             yield from Engine(self._fitted(block))(given, started)
             return
+        keep_freed_memory()
         near = near if block.channels is given.channels else None
         for snapshots in self.stacks(block):
             starts = None if near is None else near[snapshots]
