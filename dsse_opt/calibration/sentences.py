@@ -153,7 +153,7 @@ def meter_errors(procedure: Procedure, last: Pass, unexplained: Unexplained) -> 
         whose = "customers'" if role == "customer" else "network's own"
         yield (
             f"The {whose} {what} readings scatter by {share:.2g} of their stated sigma, and have "
-            f"lasting errors of about {procedure.group_scales[kind]:.2g} of it."
+            f"lasting errors (a constant bias) of about {procedure.group_scales[kind]:.2g} of it."
         )
 
 

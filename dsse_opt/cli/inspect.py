@@ -34,7 +34,10 @@ def run(arguments: argparse.Namespace) -> int:
     if len(table := columns_map(found)):
         with replacing(out) as path:
             write_csv(table, path)
-        print(f"The map of the columns is in {out}. Correct its means, and pass it with --columns.")
+        print(
+            f"The map of the columns is in {out}. If anything above is wrong or has a question "
+            "mark, edit that row's `means`, and pass the map with --columns."
+        )
     return BAD_INPUT if any(inspection.refusal for inspection in found) else 0
 
 

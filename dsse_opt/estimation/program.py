@@ -18,6 +18,7 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from dsse_opt.constraints.rows import LimitRows
+from dsse_opt.criteria import CRITERIA
 from dsse_opt.criteria.objective import add_objective
 from dsse_opt.errors import SolveError
 from dsse_opt.estimation.parameters import fitted
@@ -129,6 +130,12 @@ class Program:
         except SolveError as error:
             if exact := self.task.observations.snapshot.exact.sum():
                 message = f"{error}. Do the {exact} exact readings contradict each other?"
+                error = SolveError(message, error.status)
+            if not self.task.uses(*CRITERIA.values()).all():
+                message = (
+                    f"{error}. The criterion is your own: check that it stays finite for an error "
+                    "of thousands of sigmas, or solve with wlav to find a bad reading"
+                )
                 error = SolveError(message, error.status)
             if error.status != "infeasible":
                 raise error from None

@@ -36,8 +36,9 @@ def lines(
         for stamping, meaning in streams.stamps.items()
     }
     yield (
-        f"Intervals: {len(times)} of {step / 60:g} minutes, from {times[0]} to {times[-1]}, each "
-        f"named by its start. The files stamp {' or '.join(sorted(stamps))}."
+        f"Intervals: {len(times)} of {step / 60:g} minutes, from {times[0]} to {times[-1]}. In "
+        f"the files, an interval's time is {' or '.join(sorted(stamps))}. In the results it is its "
+        "start."
     )
     if count := sum(meter.accuracy is None for meter in read):
         limits = "{p:g}% of P, {q:g}% of Q and {vm:g}% of |V|".format_map(DEFAULT_CLASS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -152,6 +153,33 @@ class _Columns:
         )
         return found, best[0] or register.is_open
 
+    def periods_of_day(self) -> tuple[list[int], list[int], Stamping | None, list[int]]:
+        """If a row holds a day: the periods' columns, their times or numbers, what those stamp,
+        and the columns of status flags that stand beside them under the same numbers."""
+        names = [
+            written if words_of(meant) == "value" else meant
+            for written, meant in zip(self._written, self.header, strict=True)
+        ]
+        sets: dict[str, list[int]] = defaultdict(list)
+        for k in day_columns(names, self.free)[0]:
+            sets[re.sub(r"\d", "", names[k])].append(k)
+        flags = [
+            k
+            for name, columns in sets.items()
+            if len(sets) > 1 and (says(name, "quality") or self._hold_only_words(columns))
+            for k in columns
+        ]
+        periods, seconds, stamping = day_columns(names, [k for k in self.free if k not in flags])
+        for k in periods:
+            self.header[k] = names[k]
+        self.take(periods, "value", "it holds one period of the day")
+        flags = self.take(flags if periods else [], "quality", "it has a period's status")
+        return periods, seconds, stamping, flags
+
+    def _hold_only_words(self, columns: list[int]) -> bool:
+        filled = [k for k in columns if self.cells[k]]
+        return bool(filled) and not any(map(self.is_numeric, filled))
+
     def qualities(self) -> list[int]:
         def is_quality(k: int) -> bool:
             cells = [self._intake.meant(cell) for cell in self.cells[k]]
@@ -232,9 +260,13 @@ class _Columns:
             is_harmless = says(self.header[k], "harmless", "unused", "meter", "identifier")
             is_telling = self.is_numeric(k) or says(self.header[k], "remark")
             if self.cells[k] and is_telling and not is_harmless:
-                advice = f"Say what it is, or ignore, in {map_line(name, 'ignore')}"
+                choices = ("import kWh", "voltage V") if self.is_numeric(k) else ("channel",)
+                advice = f"Say what it is, or ignore, in {map_line(name, *choices, 'ignore')}"
                 problem = f"the column {name!r}, with cells such as {self.cells[k][0]!r}, is not"
                 unused.setdefault(name, f"{self.file}: {problem} understood. {advice}")
+            elif self.cells[k] and not is_harmless:
+                self._intake.spool.unknown_columns[name] = None
+                self.take([k], "ignore", "its words are not understood")
             else:
                 self.take([k], "ignore", "it says nothing of the values")
 
@@ -249,10 +281,10 @@ def layout_of(piece: pd.DataFrame, written: list[str], intake: Intake) -> Column
         if len(serials := intake.register.named_in(written[k])) == 1
     }
     owners = {k: meter for k, meter in owners.items() if columns.is_numeric(k)}
-    periods, seconds, stamping = day_columns(header, columns.free)
+    periods, seconds, stamping, flags = columns.periods_of_day()
     owners = {} if periods else owners
-    columns.take([*periods, *owners], "", "it holds values")
-    qualities = columns.qualities()
+    columns.take(owners, "", "it holds values")
+    qualities = flags or columns.qualities()
     lengths = (k for k in columns.free if length_unit_s(header[k], cells[k]))
     length = next(iter(columns.take(lengths, "", "it gives each interval's length")), None)
     meter, is_sure = (None, True) if owners else columns.meter()

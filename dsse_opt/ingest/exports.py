@@ -138,6 +138,11 @@ class Exports:
             account.lines(spool, self._register, streams, self.times, self.grid.step)
         )
         said = [*account.warnings(spool, self._register, self._alone), *said]
+        if any(spool.unused.values()) and (unmatched := list(self.intake.unmatched())):
+            said.append(
+                f"these lines of the map match no header and no cell: {listing(unmatched)}. "
+                "`dsse-opt inspect` shows how the file spells them"
+            )
         for message in (*said, *nem12.missing_streams(self.intake)):
             warn(message)
         spool.scratch.truncate(0)

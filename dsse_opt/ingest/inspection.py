@@ -49,7 +49,10 @@ def inspected(path: Path, *, meters: Any = None, **options: Any) -> Inspection:
         except InputError as refusal:
             found.refusal = str(refusal)
     if recording and recording.exports:
-        found.uses = recording.exports.intake.uses
+        intake = recording.exports.intake
+        # A refusal may have come before these were met, and the next map must not lose them.
+        kept = {text: (means, "") for text, means in intake.unmatched().items()}
+        found.uses = intake.uses | (kept if found.refusal else {})
         found.lines.insert(0, f"Format: {listing(list(recording.exports.formats)) or 'not known'}.")
     found.lines += [f"Warning: {item.message}" for item in caught if item.category is DsseWarning]
     return found

@@ -17,11 +17,30 @@ from dsse_opt.ingest.vocabulary import words_of
 
 NOT_ACTUAL, EMPTY = "estimated, substituted or flagged", "empty"
 
+_UNIT_SPELLINGS = {
+    unit.lower(): unit
+    for unit in ("kWh", "Wh", "MWh", "kW", "W", "MW", "kvarh", "varh", "kvar", "var", "V", "kV")
+}
+# Central European, Cyrillic, Greek, Turkish and Baltic. A file in one of these is read as
+# Windows-1252, so its names come out in other letters than the user's map has.
+_OTHER_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1257")
 
-def map_line(text: str, means: str) -> str:
-    line = io.StringIO()
-    csv.writer(line, lineterminator="").writerow([text, means])
-    return f"a map (--columns) with the header column,means and a line such as: {line.getvalue()}"
+
+def map_line(text: str, *choices: str) -> str:
+    """How to say what a header or a cell means. Where the file cannot tell, give every choice."""
+    lines = io.StringIO()
+    csv.writer(lines, lineterminator="\n").writerows([text, means] for means in choices)
+    spelled = "  or  ".join(lines.getvalue().splitlines())
+    return f"a map (--columns) with the header column,means and a line such as: {spelled}"
+
+
+def _choices_for(label: str) -> tuple[str, ...]:
+    """What a channel that is not understood may be, by the unit in its label."""
+    units = [word for word in reversed(words_of(label).split()) if word in _UNIT_SPELLINGS]
+    unit = _UNIT_SPELLINGS[units[0]] if units else "kWh"
+    if unit in ("V", "kV"):
+        return f"voltage {unit}", "ignore"
+    return f"import {unit}", f"export {unit}", "ignore"
 
 
 class Intake:
@@ -31,13 +50,29 @@ class Intake:
         self.spool, self.register, self._meanings = spool, register, meanings
         self._named: dict[tuple[Channel, Stamping], Channel] = {}
         self.uses: dict[str, tuple[str, str]] = {}
+        self._matched: set[str] = set()
 
     def meant(self, text: str) -> str:
         """The words that the user's map has for a header or a cell, or else the text itself."""
-        return self._meanings.get(text.lower(), text)
+        key = self._key_in_map(text)
+        return text if key is None else self._meanings[key]
+
+    def _key_in_map(self, text: str) -> str | None:
+        keys = [text.lower()]
+        if self._meanings and not text.isascii():
+            written = text.encode("cp1252", "replace")
+            keys += [written.decode(page, "replace").lower() for page in _OTHER_CODE_PAGES]
+        key = next((key for key in keys if key in self._meanings), None)
+        if key is not None:
+            self._matched.add(key)
+        return key
+
+    def unmatched(self) -> dict[str, str]:
+        """The lines of the user's map that no header or cell has matched so far."""
+        return {key: means for key, means in self._meanings.items() if key not in self._matched}
 
     def note_use(self, text: str, means: str, why: str) -> None:
-        is_mapped = means and text.lower() in self._meanings
+        is_mapped = means and self._key_in_map(text) is not None
         self.uses[text] = (self.meant(text), "the map says so") if is_mapped else (means, why)
 
     def file(self, name: str) -> int:
@@ -54,7 +89,8 @@ class Intake:
     def meter_of_file(self, file: str, title: Iterable[str]) -> int:
         """The one meter that a file's title or its name gives, or -1."""
         path = PurePath(file)
-        for texts in ([self._meanings.get(path.name.lower(), "")], title, [path.name], path.parts):
+        is_mapped = self._key_in_map(path.name) is not None
+        for texts in ([self.meant(path.name)] * is_mapped, title, [path.name], path.parts):
             found = sorted({index for text in texts for index in self.register.named_in(text)})
             if len(found) > 1:
                 names = listing([self.register.meters[index].name for index in found])
@@ -78,8 +114,7 @@ class Intake:
         except UnknownChannelError as cause:
             self.uses[label] = "", f"it {cause}"
             problem = f"{where}: the channel {label!r} {cause}"
-            example = "import kWh" if cause.is_power else "ignore"
-            advice = f"Say what it is, or ignore, in {map_line(label, example)}"
+            advice = f"Say what it is, or ignore, in {map_line(label, *_choices_for(label))}"
             if cause.is_power:
                 raise MeasurementError(f"{problem}. {advice}") from None
             self.spool.unused.setdefault(label, f"{problem}, and is left out. {advice}")

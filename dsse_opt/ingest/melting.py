@@ -11,6 +11,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from dsse_opt.errors import MeasurementError
 from dsse_opt.ingest.channel import Channel
 from dsse_opt.ingest.channel_labels import PARTS, channel_of, clues_in
 from dsse_opt.ingest.column_roles import APPLY_FACTOR, ColumnRoles, layout_of
@@ -77,11 +78,16 @@ class _Melter:
         cells, lengths = piece.iloc[:, layout.values].to_numpy(object), self._lengths_s(piece)
         labels = self._labels(piece, lengths)
         logged, cells = self._states(cells, np.broadcast_to(meters, cells.shape), labels)
-        found["kind"] = kinds = self._kinds(piece, labels, lengths, logged)
+        # Every word that is not known is noted before any is refused, so one map can mend them all.
+        refusals: list[MeasurementError] = []
+        found["kind"] = kinds = self._kinds(piece, labels, lengths, logged, refusals)
+        qualities = sorted({k for k in layout.qualities if k is not None})
+        actual = {k: self._is_actual(piece, k, refusals) for k in qualities}
+        if refusals:
+            raise refusals[0]
         used = (kinds >= 0) | (logged >= 0)
         values = self._values(piece, cells, used)
         values *= np.where(logged >= 0, 1, self._factors(piece, kinds))
-        actual = {k: self._is_actual(piece, k) for k in set(layout.qualities) if k is not None}
         is_filler = used & ~np.column_stack(
             [np.ones(len(piece), bool) if k is None else actual[k] for k in layout.qualities]
         )
@@ -174,7 +180,7 @@ class _Melter:
                     row,
                     f"the multiplier {name!r} is {numbers[row]:g}, and the file does not say "
                     "whether the values hold it already. If they do, say ignore, and if not, "
-                    f"{APPLY_FACTOR}, in {map_line(name, APPLY_FACTOR)}",
+                    f"{APPLY_FACTOR}, in {map_line(name, APPLY_FACTOR, 'ignore')}",
                 )
             is_voltage = np.array(
                 [channel.quantity == "vm" for channel, _ in self._intake.spool.kinds] + [0]
@@ -211,16 +217,25 @@ class _Melter:
             self._clues = clues_in(map(self._meant, every))
         return [labelled[key] for key in zip(layout.names, layout.units, strict=True)]
 
-    def _kinds(self, piece: pd.DataFrame, labels: _Labels, lengths: Floats, logged: Ints) -> Ints:
-        """Of each cell, or -1 where its channel is not used or gives a state."""
+    def _kinds(
+        self,
+        piece: pd.DataFrame,
+        labels: _Labels,
+        lengths: Floats,
+        logged: Ints,
+        refusals: list[MeasurementError],
+    ) -> Ints:
+        """Of each cell, or -1 where its channel is not used, is refused, or gives a state."""
         kinds = np.empty(logged.shape, np.intp)
         for column, (codes, named) in enumerate(labels):
-            is_read = np.bincount(codes, logged[:, column] < 0) > 0
-            row_kinds = [
-                self._kind(piece, row, label, lengths[row]) if is_read[code] else -1
-                for code, (row, label) in enumerate(named)
-            ]
-            kinds[:, column] = np.array(row_kinds)[codes]
+            row_kinds = np.full(len(named), -1)
+            for code in np.flatnonzero(np.bincount(codes, logged[:, column] < 0)).tolist():
+                row, label = named[code]
+                try:
+                    row_kinds[code] = self._kind(piece, row, label, lengths[row])
+                except MeasurementError as refusal:
+                    refusals.append(refusal)
+            kinds[:, column] = row_kinds[codes]
         return np.where(logged < 0, kinds, -1)
 
     def _label(self, name: str, sources: list[int], cells: list[str]) -> str:
@@ -252,7 +267,9 @@ class _Melter:
         found = channel_of(self._meant(label), self._clues)
         return found and replace(found, label=label)
 
-    def _is_actual(self, piece: pd.DataFrame, column: int) -> Bools:
+    def _is_actual(
+        self, piece: pd.DataFrame, column: int, refusals: list[MeasurementError]
+    ) -> Bools:
         codes, cells = pd.factorize(tables.as_text(piece.iloc[:, column]))
         name, verdicts = self._written[column], []
         asks = re.search(r"\b(estimated|substituted|valid)\b", words_of(self.layout.header[column]))
@@ -267,11 +284,14 @@ class _Melter:
                 verdicts.append(not says(letter, "not_actual"))
             else:
                 self._intake.uses[cell] = "", f"this {name} is not known"
-                tables.reject(
-                    piece,
-                    int((codes == code).argmax()),
-                    f"the {name} {cell!r} is not known. Say whether it is actual or estimated in "
-                    f"{map_line(cell, 'actual')}",
+                verdicts.append(False)
+                refusals.append(
+                    MeasurementError(
+                        f"{tables.where(piece, int((codes == code).argmax()))}: the {name} "
+                        f"{cell!r} is not known. Values that are actual are used, and those that "
+                        "are estimated are left out. Say which these are in "
+                        f"{map_line(cell, 'actual', 'estimated')}"
+                    )
                 )
             if self._intake.meant(cell) != cell:
                 self._intake.note_use(cell, word, "")

@@ -49,6 +49,7 @@ class Spool:
     # For each meter, the NEM12 streams that it is said to have, and whether a file holds each.
     announced: dict[int, dict[str, bool]] = field(default_factory=lambda: defaultdict(dict))
     unused: dict[str, str] = field(default_factory=dict)  # channels, each with a warning or none
+    unknown_columns: dict[str, None] = field(default_factory=dict)  # of words, and ignored
     periods: dict[Stamping, tuple[int, int]] = field(default_factory=dict)  # the least and the most
     places: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
     # The states of taps and switches, by meter, quantity, unit and stamping. They are few.

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dsse_opt.errors import listing
 from dsse_opt.ingest.channel import Channel
 from dsse_opt.ingest.export_times import UNKNOWN, ExportTimes
+from dsse_opt.ingest.intake import map_line
 from dsse_opt.ingest.spool import Spool, Stamping
 from dsse_opt.measurements.quantities import POWERS, UNITS
 from dsse_opt.network.arrays import Floats, Ints
@@ -95,7 +97,14 @@ class Streams:
         found = latest(when, values["version"], values["value"])
         when, values = when[found.order], values.take(found.order)
         for k in np.flatnonzero(found.conflicts).tolist():
-            hint = ". If the clocks went back then, give the timezone option" * (not self._times.tz)
+            hint = ""
+            if ignored := list(self._spool.unknown_columns):
+                hint = (
+                    f". If a column that is ignored tells them apart ({listing(ignored)}), say so "
+                    f"in {map_line(ignored[0], 'channel')}"
+                )
+            if not self._times.tz:
+                hint += ". If the clocks went back then, give the timezone option (--timezone)"
             self._spool.reject(
                 values[k],
                 f"{self._spool.where(values[k - 1])} has another value of {channel.label!r} for "

@@ -188,6 +188,11 @@ def _numbered_header(head: list[bytes]) -> tuple[str, bytes] | None:
     return None
 
 
+# Before pandas 3.1, the default converter may lose a number's last digit.
+_IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_EXACT_FLOATS = {} if _IS_EXACT else {"float_precision": "round_trip"}
+
+
 def _regular(lines: list[bytes], sep: str, width: int, amounts: list[int]) -> pd.DataFrame | None:
     """The cells at once, if each line is one row that fits and no number needs a second look."""
     if not lines or lines[0].count(sep.encode()) > 2 * width or max(map(len, lines)) > 2**17:
@@ -199,7 +204,7 @@ def _regular(lines: list[bytes], sep: str, width: int, amounts: list[int]) -> pd
             header=None,
             dtype={k: object for k in range(width) if k not in amounts},
             na_values={k: [""] for k in amounts},
-            float_precision="round_trip",
+            **_EXACT_FLOATS,
             skipinitialspace=True,
             **dict.fromkeys(("keep_default_na", "skip_blank_lines", "low_memory"), False),
         )

@@ -10,6 +10,7 @@ import pandas as pd
 from dsse_opt.errors import listing
 from dsse_opt.events.history import INFERRED
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS
+from dsse_opt.measurements.quantities import VOLTAGES
 from dsse_opt.metrics.verdicts import OK
 from dsse_opt.network.injections import behind_loads
 from dsse_opt.network.network import Network
@@ -169,6 +170,10 @@ def _meters(health: pd.DataFrame, summary: dict[str, Any], is_calibrated: bool) 
         yield "The meters are too few to check each other."
     elif total:
         yield f"No meter looks faulty, of {total}."
+    is_home = health.element.str.startswith("load.")
+    is_local = is_home | health.element.str.startswith("bus.")
+    if is_home.any() and not (is_local & health.quantity.isin(VOLTAGES)).any():
+        yield "No customer's voltage was read, so nothing checks the estimates of those voltages."
     if summary["misfit"] is not None and (weak := health.element[health.critical].nunique()):
         yield f"{weak} meters have a critical reading, in which even a gross error may go unseen."
     if _misfits(summary):

@@ -117,6 +117,7 @@ class Result(State):
         steps = "" if summary["iterations"] is None else f" in {summary['iterations']} iterations"
         fit = "passed" if summary["chi_square_passed"] else "FAILED"
         fit += " the chi-square test (p = {p_value:.2g}), {flagged} flagged".format_map(summary)
+        causes = ", and ".join(summary["approximate"])
         unknown = f"NONE for {summary['unobservable_nodes']} nodes, which are only a guess"
         return {
             "status": f"{summary['status']} by {summary['solver']}{steps}",
@@ -125,6 +126,7 @@ class Result(State):
             "readings": fit if summary["degrees_of_freedom"] else "too few to check each other",
             **super()._facts(),
             "sigma of |V|": unknown if np.isinf(sigmas).any() else f"at most {sigmas.max():.2g} pu",
+            **({"caution": f"the sigmas are approximate, because {causes}"} if causes else {}),
         }
 
 

@@ -82,7 +82,8 @@ class NonlinearTerms:
             if name not in _BINARY and name not in _FUNCTIONS and name not in ("sum", "neg"):
                 raise InputError(
                     f"{name} is not a smooth function, in {str(node)[:100]}. Write it with a "
-                    "further variable and inequalities, as rwlav does"
+                    "further variable t and inequalities: for |x|, t >= x and t >= -x. In a "
+                    "criterion, term.variable and term.require make those"
                 )
             for argument in arguments:
                 self._walk(argument, shape, columns, numbers)

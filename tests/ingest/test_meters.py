@@ -212,8 +212,8 @@ def test_customers_that_disagree_with_the_substation(street, column, change, cau
 
 @pytest.fixture
 def lopsided(write):
-    """OpenDSS's day of a street that is far out of balance, with six shops at its far end. Each shop
-    exports one voltage, the mean of its three phases."""
+    """OpenDSS's day of a street that is far out of balance, with six shops at its far end. Each
+    shop exports one voltage, the mean of its three phases."""
     shops = [f"new load.shop{k} bus1=house kv=0.4 kw=1 kvar=0" for k in range(5)]
     master, rng = write("s.dss", STREET.format("\n".join(shops))), np.random.default_rng(0)
     days = spoiled.days(master, [], rng, rng.gamma(2, 1, (48, 8)) * [8, 1, 1, 1, 1, 1, 1, 1])
