@@ -9,8 +9,8 @@ from unittest import mock
 from common import FEEDERS, data_folder, days, table
 
 import dsse_opt as dsse
-from dsse_opt.metrics.answers import Gathering
-from dsse_opt.results.watching import Watcher
+from dsse_opt.metrics.series_tables import Gathering
+from dsse_opt.results.series_figures import Watcher
 
 
 def share(run):

@@ -12,8 +12,8 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt.cli import main
+from dsse_opt.cli.arguments import parser
 from dsse_opt.cli.descriptions import COMMANDS
-from dsse_opt.cli.parser import parser
 from tests import spoiled
 from tests.calibration.conftest import street_script
 from tests.opendss import OWN

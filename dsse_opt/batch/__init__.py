@@ -1,4 +1,4 @@
-"""The batch runner: one study file, many feeders, meters and estimators."""
+"""Long and many runs: a series from files to files, a fleet of feeders, and a study."""
 
 from __future__ import annotations
 

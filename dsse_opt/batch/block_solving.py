@@ -16,7 +16,7 @@ from dsse_opt.events.history import History
 from dsse_opt.measurements.block import Channels
 from dsse_opt.results.estimates import Estimates, Outcome
 from dsse_opt.results.series import tables_of, warnings_of
-from dsse_opt.results.watching import Watcher
+from dsse_opt.results.series_figures import Watcher
 
 _BLOCK_LIMIT_S = 24 * 3600.0
 

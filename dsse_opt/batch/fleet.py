@@ -23,7 +23,7 @@ from dsse_opt.ingest.splitting import Share, split
 from dsse_opt.io.folder import CALIBRATION, ESTIMATE, FLEET, refuse_overwriting
 from dsse_opt.io.output import write_csv
 from dsse_opt.io.staging import locked, staging, write_text
-from dsse_opt.metrics.answers import LIMITS_PU, checked_limits
+from dsse_opt.metrics.series_tables import LIMITS_PU, checked_limits
 from dsse_opt.report.fleet import page
 from dsse_opt.results.estimates import TABLES
 

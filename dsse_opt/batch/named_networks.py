@@ -1,4 +1,4 @@
-"""A network as the command line and a list of feeders name it: by its file, or a bundled case."""
+"""Read a network that is named by a file's path, or by the name of a bundled case."""
 
 from __future__ import annotations
 

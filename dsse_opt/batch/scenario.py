@@ -1,4 +1,4 @@
-"""One feeder under a study's loads and meters: the truth, and the readings."""
+"""Simulate one feeder of a study: its true state under the study's loads, and its readings."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ from dsse_opt.measurements.states import no_log
 from dsse_opt.metrics.snapshot_figures import Piece
 from dsse_opt.metrics.stored_pieces import PieceReader, encoded_piece
 from dsse_opt.results.series import snapshots_table
-from dsse_opt.results.watching import in_order
+from dsse_opt.results.series_figures import in_order
 from dsse_opt.timeseries.stored_times import times_as_json, times_of
 
 FORMAT_VERSION = 1

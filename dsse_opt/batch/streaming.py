@@ -24,7 +24,7 @@ from tqdm import tqdm
 from dsse_opt.batch import appending, series_state
 from dsse_opt.batch.block_solving import BlockSolver, solved_blocks
 from dsse_opt.batch.series_state import SeriesState
-from dsse_opt.diagnostics.widening import SIGNS
+from dsse_opt.diagnostics.wide_sigmas import SIGNS
 from dsse_opt.errors import InputError, optional, unknown_choice, warn
 from dsse_opt.estimation.method import Method, driver_of
 from dsse_opt.events import joining
@@ -38,7 +38,7 @@ from dsse_opt.io.staging import APPENDED, locked, replacing, staging, write_text
 from dsse_opt.io.table_parts import join_parts
 from dsse_opt.measurements.block import Block, Channels
 from dsse_opt.measurements.phases_and_signs import Placer
-from dsse_opt.metrics.answers import LIMITS_PU, Gathering, checked_limits
+from dsse_opt.metrics.series_tables import LIMITS_PU, Gathering, checked_limits
 from dsse_opt.metrics.stored_pieces import PieceReader
 from dsse_opt.report.series import page
 from dsse_opt.results.estimates import TABLES

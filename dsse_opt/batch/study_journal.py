@@ -1,4 +1,4 @@
-"""The record of a run, written row by row, from which another run resumes."""
+"""Record each finished row of a study at once, so that a run that was stopped can resume."""
 
 from __future__ import annotations
 

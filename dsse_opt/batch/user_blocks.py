@@ -1,4 +1,4 @@
-"""A study's blocks by import path. The user's own code travels to the workers with the work."""
+"""Load a user's own formulation, criterion or method from its file, and send it to the workers."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`calibrate`, and what it returns."""
+"""`calibrate`: find a network's wrong records from a series of readings, and save the result."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ import pandas as pd
 
 from dsse_opt._version import __version__
 from dsse_opt.calibration import phases, sentences
-from dsse_opt.calibration.known import Known
-from dsse_opt.calibration.learned_habits import habits_of
+from dsse_opt.calibration.known_values import Known
+from dsse_opt.calibration.learned_demand_habits import habits_of
+from dsse_opt.calibration.moving_controls import Steady
+from dsse_opt.calibration.opendss_edits import script
 from dsse_opt.calibration.priors import KINDS, check_calibration_size
 from dsse_opt.calibration.procedure import Pass, Procedure
-from dsse_opt.calibration.script import script
 from dsse_opt.calibration.self_check import FitQuality, SelfCheck, fit_of, held_out
-from dsse_opt.calibration.steady import Steady
 from dsse_opt.calibration.table import as_recorded, corrections_table, with_known
 from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.diagnostics.fault_evidence import default_unit, fault_evidence, stuck_evidence
 from dsse_opt.diagnostics.faulty_meters import MISFIT, Fault, find_faulty_meters
+from dsse_opt.diagnostics.meter_fault_evidence import default_unit, fault_evidence, stuck_evidence
 from dsse_opt.diagnostics.meter_sample import MeterSample, sampled_snapshots
 from dsse_opt.estimation.fitting import Fitting
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, channel_names

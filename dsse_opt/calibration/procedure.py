@@ -16,11 +16,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm import tqdm
 
-from dsse_opt.calibration.known import Known
+from dsse_opt.calibration.known_values import Known
 from dsse_opt.calibration.learned_priors import group_scales, with_spreads
 from dsse_opt.calibration.meter_faults import STEADY_POWER, MeterFaults, search_meters
 from dsse_opt.calibration.phases import Choice, Option, right_share
-from dsse_opt.calibration.postponed_levels import with_shown_levels, without_postponed_levels
+from dsse_opt.calibration.postponed_error_levels import with_shown_levels, without_postponed_levels
 from dsse_opt.calibration.priors import metered_connections, starting_correction
 from dsse_opt.calibration.switches import Switches
 from dsse_opt.calibration.trials import Trials

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.calibration import verdicts
-from dsse_opt.calibration.known import Known
+from dsse_opt.calibration.known_values import Known
 from dsse_opt.calibration.procedure import Pass, Procedure
 from dsse_opt.calibration.unexplained import Unexplained
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN, Judge, Judgement
-from dsse_opt.diagnostics.fault_evidence import default_unit
 from dsse_opt.diagnostics.faulty_meters import MISFIT
+from dsse_opt.diagnostics.meter_fault_evidence import default_unit
 from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_value
 from dsse_opt.estimation.parameters import parameter_table
 from dsse_opt.measurements.meter_errors import (

@@ -1,4 +1,4 @@
-"""Compare whole hypotheses, by solving a few snapshots on each one's network."""
+"""Score a trial network, such as one with a switch open, by how well a few snapshots fit it."""
 
 from __future__ import annotations
 

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from dsse_opt.cli.parser import parser
+from dsse_opt.cli.arguments import parser
 from dsse_opt.errors import DsseWarning, InputError, SolveError, is_out_of_room, lack_of_resources
 
 BAD_INPUT, NO_SOLUTION, NO_MEMORY, INTERRUPTED = 2, 3, 4, 130

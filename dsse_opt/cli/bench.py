@@ -1,4 +1,4 @@
-"""`dsse-opt bench`."""
+"""`dsse-opt bench`: run a study file, and print the summary of its rows."""
 
 from __future__ import annotations
 

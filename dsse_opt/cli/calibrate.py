@@ -1,4 +1,4 @@
-"""`dsse-opt calibrate`."""
+"""`dsse-opt calibrate`: find a network's wrong records, and write them to a folder."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`dsse-opt data`."""
+"""`dsse-opt data`: download the public feeders."""
 
 from __future__ import annotations
 

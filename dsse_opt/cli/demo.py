@@ -1,4 +1,4 @@
-"""`dsse-opt demo`."""
+"""`dsse-opt demo`: estimate a bundled feeder from simulated readings, and print the result."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`dsse-opt estimate`."""
+"""`dsse-opt estimate`: estimate one snapshot or a series, and write the results to a folder."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from dsse_opt.ingest.recording import Recording
 from dsse_opt.io.folder import ESTIMATE, is_page, result_files
 from dsse_opt.io.networks import is_json
 from dsse_opt.io.staging import staged
-from dsse_opt.metrics.answers import LIMITS_PU, checked_limits
+from dsse_opt.metrics.series_tables import LIMITS_PU, checked_limits
 from dsse_opt.report.estimate import sentences
 from dsse_opt.results.estimates import TABLES
 from dsse_opt.results.result import Result, write

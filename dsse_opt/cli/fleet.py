@@ -7,7 +7,7 @@ import argparse
 from dsse_opt.batch.fleet import run_fleet
 from dsse_opt.cli.inputs import reading_options
 from dsse_opt.errors import SolveError
-from dsse_opt.metrics.answers import LIMITS_PU
+from dsse_opt.metrics.series_tables import LIMITS_PU
 from dsse_opt.results.estimates import TABLES
 
 _MOST_NAMED = 10  # failures, on the terminal

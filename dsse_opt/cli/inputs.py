@@ -1,4 +1,4 @@
-"""What several commands make of their arguments."""
+"""Make an estimator and the options for reading files from a command's arguments."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`dsse-opt place`."""
+"""`dsse-opt place`: say where new meters would most improve an estimate."""
 
 from __future__ import annotations
 

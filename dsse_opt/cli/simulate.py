@@ -1,4 +1,4 @@
-"""`dsse-opt simulate`."""
+"""`dsse-opt simulate`: write the readings that simulated meters take of a network's power flow."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`dsse-opt story`."""
+"""`dsse-opt story`: simulate a street with wrong records, then calibrate it and estimate it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from importlib.util import find_spec
 
 from dsse_opt.cases.story import CASE, street_exports
 from dsse_opt.cli import calibrate, estimate
-from dsse_opt.cli.parser import parser
+from dsse_opt.cli.arguments import parser
 from dsse_opt.errors import InputError
 
 _MARK = "what_is_wrong.txt"

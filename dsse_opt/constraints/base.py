@@ -1,4 +1,4 @@
-"""What a constraint is: a set of limits on things that could be measured."""
+"""The base class of a constraint, which sets limits on quantities that could be measured."""
 
 from __future__ import annotations
 

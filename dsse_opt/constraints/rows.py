@@ -1,4 +1,4 @@
-"""Put the constraints' limits into a model."""
+"""Add the constraints' limits to the Pyomo model, as inequalities."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from dsse_opt.constraints.base import Limit, Limits
 from dsse_opt.errors import SolveError
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Workspace
 from dsse_opt.mappings.base import Near
 from dsse_opt.mappings.errors import Express

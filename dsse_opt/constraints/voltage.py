@@ -1,4 +1,4 @@
-"""Limits on voltages."""
+"""Constraints on the size of a voltage, and on its drop between two buses."""
 
 from __future__ import annotations
 

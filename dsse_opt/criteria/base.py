@@ -1,4 +1,5 @@
-"""What a criterion is, and what it is told about each reading."""
+"""The base class of a criterion, which gives the cost of a reading's error, and its input
+`Term`."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from dsse_opt.criteria.base import Term
 from dsse_opt.errors import InputError
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Expression
 
 

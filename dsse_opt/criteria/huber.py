@@ -1,4 +1,4 @@
-"""Huber's criterion."""
+"""Huber's criterion: the square of a small error, and the absolute value of a large one."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Maximum likelihood."""
+"""The criterion of maximum likelihood, for readings whose errors are not normal."""
 
 from __future__ import annotations
 

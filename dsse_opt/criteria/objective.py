@@ -1,4 +1,4 @@
-"""The objective: the sum of every reading's residual."""
+"""Build the objective: the sum, over all readings, of the criterion's cost of each one's error."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 from dsse_opt.criteria import CRITERIA
 from dsse_opt.criteria.base import Criterion, Term
 from dsse_opt.errors import InputError, unknown_choice
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Workspace
 from dsse_opt.measurements.observations import Observations
 

@@ -1,4 +1,4 @@
-"""Weighted least absolute value, relaxed."""
+"""The criterion rWLAV: weighted least absolute value, written with two inequalities."""
 
 from __future__ import annotations
 

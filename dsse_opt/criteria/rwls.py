@@ -1,4 +1,4 @@
-"""Weighted least squares, relaxed."""
+"""The criterion rWLS: weighted least squares, relaxed to an inequality."""
 
 from __future__ import annotations
 

@@ -10,8 +10,8 @@ import numpy as np
 from dsse_opt.diagnostics import uncertainty
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, Verdict, judge, misfit, p_values
 from dsse_opt.diagnostics.linearization import Linearization
-from dsse_opt.diagnostics.referral import Movement
 from dsse_opt.diagnostics.significance import FALSE_ALARM
+from dsse_opt.diagnostics.tap_referral import Movement
 from dsse_opt.errors import listing
 from dsse_opt.formulations.ivr_matrices import Shortcut, System
 from dsse_opt.measurements.observations import Observations, Snapshot

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsse_opt.diagnostics.fault import Fault
-from dsse_opt.diagnostics.fault_shapes import SHORTEST_SPAN
+from dsse_opt.diagnostics.meter_fault import Fault
+from dsse_opt.diagnostics.meter_fault_shapes import SHORTEST_SPAN
 from dsse_opt.diagnostics.meter_sample import MeterSample
 from dsse_opt.diagnostics.sampled_residuals import SampledResiduals
 from dsse_opt.diagnostics.significance import FALSE_ALARM

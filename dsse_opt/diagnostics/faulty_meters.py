@@ -22,8 +22,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from dsse_opt.diagnostics.daily_zeros import daily_zeros, in_whole_meter, score_of_zeros, with_size
-from dsse_opt.diagnostics.fault import MISFIT, Fault, as_misfit
-from dsse_opt.diagnostics.fault_shapes import (
+from dsse_opt.diagnostics.fit_near_faulty_meter import fits_near
+from dsse_opt.diagnostics.linearization import Linearization
+from dsse_opt.diagnostics.meter_fault import MISFIT, Fault, as_misfit
+from dsse_opt.diagnostics.meter_fault_shapes import (
     Scores,
     ShapeCandidate,
     all_scores,
@@ -32,8 +34,6 @@ from dsse_opt.diagnostics.fault_shapes import (
     with_exact_span,
     with_widest_hours,
 )
-from dsse_opt.diagnostics.fit_near_fault import fits_near
-from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.diagnostics.meter_sample import MeterSample
 from dsse_opt.diagnostics.sampled_residuals import SampledResiduals, correlation, memory
 from dsse_opt.diagnostics.significance import (

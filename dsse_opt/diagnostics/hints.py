@@ -1,4 +1,4 @@
-"""Name a blunder when correcting it makes the readings fit."""
+"""Name a mistake in the readings, such as a wrong sign, if undoing it makes them fit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.diagnostics.assessment import Assessment, linearized
-from dsse_opt.diagnostics.blunders import Blunder, candidates
+from dsse_opt.diagnostics.input_mistakes import Blunder, candidates
 from dsse_opt.diagnostics.linearization import CRITICAL
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import DsseError, SolveError, listing

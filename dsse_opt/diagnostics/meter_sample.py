@@ -1,4 +1,4 @@
-"""What the search for faulty meters is given: some snapshots, and the faults that they may have."""
+"""The sample of snapshots in which faulty meters are sought, and the faults to try on it."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dsse_opt.diagnostics.fault_shapes import Shape
 from dsse_opt.diagnostics.hours_of_day import HoursOfDay
+from dsse_opt.diagnostics.meter_fault_shapes import Shape
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.measurements.meter_errors import CLASS_SIGMAS, ENERGY_TIMING, channel_names

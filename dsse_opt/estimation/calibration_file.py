@@ -16,7 +16,7 @@ from dsse_opt.errors import InputError
 from dsse_opt.estimation import hand_edits
 from dsse_opt.estimation.edited_records import adapted, signatures_of
 from dsse_opt.io import text
-from dsse_opt.measurements.habits import Habits
+from dsse_opt.measurements.demand_habits import Habits
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, MeterErrors, channel_names
 from dsse_opt.measurements.table import REQUIRED
 from dsse_opt.network.connections import Connection

@@ -14,7 +14,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from dsse_opt.diagnostics.assessment import Assessment
-from dsse_opt.diagnostics.referral import Movement, Referral, agree
+from dsse_opt.diagnostics.tap_referral import Movement, Referral, agree
 from dsse_opt.errors import DsseError, InputError
 from dsse_opt.estimation.engine import Engine
 from dsse_opt.estimation.settings import Settings

@@ -1,4 +1,4 @@
-"""From a block of readings to its estimates: located, solved and judged, a stack at a time."""
+"""Estimate many snapshots: locate their readings on the network, solve them, and test the fit."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from dsse_opt.estimation.bad_data_removal import without_bad_data
 from dsse_opt.estimation.false_optima import best_of_starts, in_doubt
 from dsse_opt.estimation.method import each_alone
 from dsse_opt.estimation.parameters import fitted
-from dsse_opt.estimation.routes import Routes, program_for
 from dsse_opt.estimation.settings import Settings
+from dsse_opt.estimation.solver_routes import Routes, program_for
 from dsse_opt.estimation.task import Task
 from dsse_opt.measurements.block import Block
 from dsse_opt.measurements.pseudo import StandIns

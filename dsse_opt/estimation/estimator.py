@@ -1,4 +1,4 @@
-"""The estimator that assembles blocks into an optimal power flow."""
+"""`Estimator`: minimise the readings' errors subject to the power flow, as an OPF would a cost."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from dsse_opt.estimation.engine import Engine
 from dsse_opt.estimation.method import Method
 from dsse_opt.estimation.problem import Problem
 from dsse_opt.estimation.pseudo import Pseudo
-from dsse_opt.estimation.routes import program_for
 from dsse_opt.estimation.series_driver import Solver
 from dsse_opt.estimation.settings import Calibrated, Readings, Settings
+from dsse_opt.estimation.solver_routes import program_for
 from dsse_opt.estimation.task import Task
 from dsse_opt.events.history import History
 from dsse_opt.events.log import states_at_start

@@ -1,4 +1,4 @@
-"""What all estimators share: they take the readings of one time, or of many."""
+"""The base class of all estimators, whose `solve` takes the readings of one time or of many."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The posterior of a correction's continuous values: the normal equations, with the priors."""
+"""Combine a calibration's normal equations with its priors, to get its values and sigmas."""
 
 from __future__ import annotations
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from dsse_opt.estimation.false_optima import unless_absurd
 from dsse_opt.formulations.labels import Labels
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.base import Near
 from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.results.result import Result, announced

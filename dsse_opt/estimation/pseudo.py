@@ -1,4 +1,4 @@
-"""Pseudo-measurements as an option: from the file's loads, or from a profile."""
+"""The option `Pseudo`, which fills gaps in the readings from the recorded loads or a profile."""
 
 from __future__ import annotations
 

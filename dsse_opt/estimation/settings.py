@@ -1,4 +1,4 @@
-"""An estimator's checked options."""
+"""Check an estimator's options, and hold them together with its network."""
 
 from __future__ import annotations
 

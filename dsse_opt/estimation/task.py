@@ -1,4 +1,5 @@
-"""One estimation task: a set of channels, located on the reduced network, with their model."""
+"""What all snapshots of one set of meters share: their places, the reduced network and the
+model."""
 
 from __future__ import annotations
 
@@ -13,7 +14,7 @@ from dsse_opt.criteria.objective import criteria_of
 from dsse_opt.diagnostics.assessment import Assessment, linearized
 from dsse_opt.diagnostics.linearization import Linearization
 from dsse_opt.diagnostics.user_model import UserModelAnalysis
-from dsse_opt.diagnostics.widening import Widening
+from dsse_opt.diagnostics.wide_sigmas import Widening
 from dsse_opt.estimation.settings import Settings
 from dsse_opt.formulations.base import refusal
 from dsse_opt.formulations.ivr_matrices import System

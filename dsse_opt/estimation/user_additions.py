@@ -1,4 +1,4 @@
-"""Tell whether a model is still the stock blocks', and if it is not, analyse it as it stands."""
+"""Notice what a user has added to a Pyomo model, so that the sigmas can take it into account."""
 
 from __future__ import annotations
 

@@ -17,7 +17,7 @@ from functools import lru_cache
 import numpy as np
 
 from dsse_opt.diagnostics.linearization import Linearization
-from dsse_opt.diagnostics.referral import Referral
+from dsse_opt.diagnostics.tap_referral import Referral
 from dsse_opt.errors import DsseError
 from dsse_opt.formulations.ivr_matrices import System
 from dsse_opt.formulations.shared_errors import system_for

@@ -1,4 +1,4 @@
-"""The states of a network through one series, as the estimates are to take them."""
+"""The positions of taps, capacitors and switches, and the outages, at each time of a series."""
 
 from __future__ import annotations
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from dsse_opt.formulations.power import PowerFormulation
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings import conversions
 from dsse_opt.mappings.algebra import Expression, Phasor, add_variables
 from dsse_opt.mappings.base import Mapping, Near, Space

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 from dsse_opt.errors import InputError
 from dsse_opt.formulations.labels import Labels
 from dsse_opt.formulations.reference import add_emf
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Expression, Phasor, Workspace
 from dsse_opt.mappings.base import Mapping, Near
 from dsse_opt.measurements.layout import Layout

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from dsse_opt.formulations.base import Formulation
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Phasor, add_variables, combine, total
 from dsse_opt.mappings.base import Mapping
 from dsse_opt.mappings.conversions import Multiplication, Native, PowerFraction, Square, Tangent

@@ -1,4 +1,4 @@
-"""The stock IVR blocks as the network's own sparse matrices, with no Pyomo model in between."""
+"""The IVR equations as sparse matrices, so that a plain estimate needs no Pyomo model."""
 
 from __future__ import annotations
 

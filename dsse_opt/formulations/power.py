@@ -8,7 +8,7 @@ import numpy as np
 
 from dsse_opt.errors import InputError
 from dsse_opt.formulations.base import Formulation
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Phasor, add_variables, total, weighted
 from dsse_opt.measurements.probes import Site
 from dsse_opt.network.arrays import Complexes, Floats, Terms, row_terms

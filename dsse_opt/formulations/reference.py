@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Phasor, add_variables
 from dsse_opt.network.arrays import row_terms
 from dsse_opt.network.circuit import Circuit

@@ -1,7 +1,8 @@
 """Single out one solution when the readings leave many.
 
-The unmetered legs' currents and the EMF feel a faint pull towards where they start. Without it
-Newton's method has no curvature to work with, and may explain a little noise by absurd currents.
+The currents of loads with no meter, and the source's voltage, get a faint pull towards where they
+start. Without it Newton's method has no curvature to work with, and may explain a little noise by
+absurd currents.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsse_opt.formulations.base import Formulation
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Workspace
 from dsse_opt.network.arrays import Bools, Floats, Ints
 from dsse_opt.network.circuit import Circuit

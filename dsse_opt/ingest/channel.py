@@ -1,4 +1,4 @@
-"""What one channel of a meter holds."""
+"""Describe one channel of a meter: its quantity, unit, direction and phase."""
 
 from __future__ import annotations
 

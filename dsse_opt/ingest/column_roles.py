@@ -1,4 +1,4 @@
-"""What each column of an export is for, by its header and by what it holds."""
+"""Decide what each column of an export is for, by its header and by what it holds."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ from dsse_opt.ingest.vocabulary import says, says_only, words_of
 from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.numbers import is_missing
 from dsse_opt.measurements.states import CLOSED, TAP
-from dsse_opt.timeseries.spelling import DATE, clock_seconds
-from dsse_opt.timeseries.versions import version_of
+from dsse_opt.timeseries.date_spelling import DATE, clock_seconds
+from dsse_opt.timeseries.repeated_values import version_of
 
 APPLY_FACTOR = "multiply"  # what a map says of a column of multipliers that is to be applied
 _NUMBER = re.compile(r"[-+]?[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)

@@ -1,4 +1,4 @@
-"""The moment of each value, in seconds since 1970: in UTC, or on the wall's clock with no zone."""
+"""Turn the dates and clock times of an export's values into seconds since 1970, in its zone."""
 
 from __future__ import annotations
 

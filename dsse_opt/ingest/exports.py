@@ -1,4 +1,4 @@
-"""All exports of one run, as readings that are stamped with the start of their interval."""
+"""Read all exports of one run into readings, each stamped with the start of its interval."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.errors import InputError, MeasurementError, listing, unknown_choice, warn
-from dsse_opt.ingest import account, nem12
+from dsse_opt.ingest import nem12, read_summary
 from dsse_opt.ingest.column_roles import header_score
 from dsse_opt.ingest.export_times import ExportTimes
 from dsse_opt.ingest.green_button import add_green_button, is_xml
@@ -112,7 +112,7 @@ class Exports:
         spool, meters = self._spool, self._register.meters
         spool.flush()
         if not spool.places:
-            raise MeasurementError(account.nothing(spool, self._register))
+            raise MeasurementError(read_summary.nothing(spool, self._register))
         clocks = ExportTimes(spool, **self._options)
         streams = Streams(spool, clocks, self._stamps, self._options["interval_min"])
         self.tz, self.grid, by_place = (
@@ -129,15 +129,15 @@ class Exports:
             )
         said = [f"{len(names)} {what}: {listing(names)}" for what, names in doubts.items()]
         if not self._channels:
-            raise MeasurementError(account.nothing(spool, self._register, said))
+            raise MeasurementError(read_summary.nothing(spool, self._register, said))
         self.times = self.times_of(self._slots)
         self.channels = (
             pd.DataFrame(self._channels).set_index(LINE).assign(file=self._register.file)
         )
         self.account = list(
-            account.lines(spool, self._register, streams, self.times, self.grid.step)
+            read_summary.lines(spool, self._register, streams, self.times, self.grid.step)
         )
-        said = [*account.warnings(spool, self._register, self._alone), *said]
+        said = [*read_summary.warnings(spool, self._register, self._alone), *said]
         if any(spool.unused.values()) and (unmatched := list(self.intake.unmatched())):
             said.append(
                 f"these lines of the map match no header and no cell: {listing(unmatched)}. "

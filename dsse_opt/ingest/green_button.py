@@ -25,7 +25,7 @@ from dsse_opt.ingest.channel_labels import channel_of
 from dsse_opt.ingest.intake import EMPTY, NOT_ACTUAL, Intake
 from dsse_opt.ingest.spool import RECORD, Stamping
 from dsse_opt.io import text
-from dsse_opt.timeseries.versions import version_of
+from dsse_opt.timeseries.repeated_values import version_of
 
 # The standard's codes. A unit has its quantity, and a direction its sign.
 _UNITS = {"72": ("p", "wh"), "38": ("p", "w"), "73": ("q", "varh"), "63": ("q", "var")}

@@ -1,4 +1,4 @@
-"""Turn the names in an export into the numbers that records hold: of meters, channels and days."""
+"""Look up an export's meters, channels and days, and apply the user's map of its words."""
 
 from __future__ import annotations
 

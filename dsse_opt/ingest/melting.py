@@ -24,8 +24,8 @@ from dsse_opt.measurements import table as tables
 from dsse_opt.measurements.numbers import DecimalMark
 from dsse_opt.measurements.states import STEP, TAP, as_number
 from dsse_opt.network.arrays import Bools, Floats, Ints
-from dsse_opt.timeseries.spelling import day_and_second, without_ranges
-from dsse_opt.timeseries.versions import version_of
+from dsse_opt.timeseries.date_spelling import day_and_second, without_ranges
+from dsse_opt.timeseries.repeated_values import version_of
 
 _YES, _NO = ("1", "y", "yes", "true"), ("0", "n", "no", "false", "")
 _DAY_S, _MOST_PERIODS = 86_400, 1500  # the minutes of a day of 25 hours

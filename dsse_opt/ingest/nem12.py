@@ -25,7 +25,7 @@ from dsse_opt.ingest.spool import RECORD, Stamping
 from dsse_opt.io import text
 from dsse_opt.measurements.numbers import DecimalMark
 from dsse_opt.network.arrays import Bools
-from dsse_opt.timeseries.versions import version_of
+from dsse_opt.timeseries.repeated_values import version_of
 
 _OPENING = re.compile(
     r"""^[ "]*(?:100[ "]*([,;\t|])[ "]*NEM1[23]|200[ "]*([,;\t|])[ "]*\w{4,10}\W+([A-Z]\w)+\W)""",

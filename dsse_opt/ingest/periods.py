@@ -9,8 +9,8 @@ import numpy as np
 from dsse_opt.ingest.spool import Stamping
 from dsse_opt.ingest.time_columns import is_period
 from dsse_opt.ingest.vocabulary import says, says_only, words_of
+from dsse_opt.timeseries.date_spelling import clock_seconds, is_range
 from dsse_opt.timeseries.intervals import usual_step
-from dsse_opt.timeseries.spelling import clock_seconds, is_range
 
 LENGTH = re.compile(
     r"(?i)(?:pt)? ?(\d+(?:\.0+)?) ?(s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?)?"

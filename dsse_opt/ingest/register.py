@@ -1,4 +1,4 @@
-"""The register, which says where each meter is, and the map of the words that are not known."""
+"""Read the register, which says where each meter is, and the user's map of an export's words."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The files and tables of one run, as validated pieces."""
+"""Open the files and tables of readings of one run, and validate them a piece at a time."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_opt.errors import MeasurementError, listing
-from dsse_opt.ingest import account
+from dsse_opt.ingest import read_summary
 from dsse_opt.ingest.archives import unpacked
 from dsse_opt.ingest.exports import Exports
 from dsse_opt.ingest.register import Meter, Register, feeder_key
@@ -156,7 +156,7 @@ def split(
         spool.flush()
     finally:
         exports.close()
-    told = list(account.warnings(spool, register, alone=True))
+    told = list(read_summary.warnings(spool, register, alone=True))
     if unlisted:
         names = listing([repr(name) for name in unlisted])
         told.append(f"these feeders are not in the list, so their meters are left out: {names}")

@@ -1,4 +1,4 @@
-"""One channel of one meter: from its values to its means over intervals."""
+"""Turn one channel's values, which may be running totals, into its means over intervals."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from dsse_opt.ingest.spool import Spool, Stamping
 from dsse_opt.measurements.quantities import POWERS, UNITS
 from dsse_opt.network.arrays import Floats, Ints
 from dsse_opt.timeseries.intervals import is_irregular, local_steps, usual_step
+from dsse_opt.timeseries.repeated_values import latest
 from dsse_opt.timeseries.resampling import Means
-from dsse_opt.timeseries.versions import latest
 
 _SAMPLE = 40  # meters that show how the files count
 # A historian's value holds until the next, but a longer silence is taken for a gap.

@@ -10,11 +10,11 @@ from datetime import date, time, timedelta
 import numpy as np
 import pandas as pd
 
-from dsse_opt.cells import cell_text
 from dsse_opt.errors import MeasurementError
 from dsse_opt.ingest.vocabulary import says, words_of
 from dsse_opt.measurements import table as tables
-from dsse_opt.timeseries import spelling
+from dsse_opt.table_cells import cell_text
+from dsse_opt.timeseries import date_spelling
 
 NAMES = ("time", "timestamp", "datetime", "date time", "date_time", "date/time", "date")
 _ROWS_COMPARED, _LONGEST_MINUTES = 200, 60  # of two columns that may be a start and an end
@@ -46,7 +46,8 @@ class TimeColumns:
             return self._joined(table)
         codes, cells = tables.factorized(self._joined(table))
         spelled = [
-            spelling.with_offset(cell, self.offset) for cell in spelling.without_ranges(list(cells))
+            date_spelling.with_offset(cell, self.offset)
+            for cell in date_spelling.without_ranges(list(cells))
         ]
         return pd.Series(np.array(spelled, object)[codes])
 
@@ -57,7 +58,7 @@ class TimeColumns:
         starts, ends = (tables.as_text(table.iloc[:, k]) for k in (self.time, self.end))
         codes = tables.combined_codes([starts, ends])
         spans = [
-            spelling.minutes_between(starts[k], ends[k]) for k in tables.first_positions(codes)
+            date_spelling.minutes_between(starts[k], ends[k]) for k in tables.first_positions(codes)
         ]
         usual = np.bincount(minutes := np.array(spans, np.intp)[codes], minlength=1).argmax()
         return np.where(np.isin((minutes - usual) % 1440, (60, 1380)), usual, minutes)
@@ -67,14 +68,16 @@ class TimeColumns:
             return table.iloc[:, self.time]
         day, clock = (table.iloc[:, k].to_numpy(object) for k in (self.day, self.time))
         codes = tables.combined_codes([day, clock])
-        both = [spelling.day_and_clock(day[k], clock[k]) for k in tables.first_positions(codes)]
+        both = [
+            date_spelling.day_and_clock(day[k], clock[k]) for k in tables.first_positions(codes)
+        ]
         if self.stamps != "start":
             both = self._with_ends_of_days(both)
         return pd.Series(np.array(both, object)[codes])
 
     def _with_ends_of_days(self, cells: list[str]) -> list[str]:
         """Some files write 00:00 for 24:00. The order of their rows shows it."""
-        parts = [spelling.day_and_second(cell) for cell in cells]
+        parts = [date_spelling.day_and_second(cell) for cell in cells]
         midnights = [k for k, (_, second) in enumerate(parts) if second == 0 and cells[k]]
         late = [day if second >= 22 * 3600 else None for day, second in parts]
         ending = sum(parts[k][0] in late[max(k - 1, 0) : k + 2] for k in midnights)
@@ -88,7 +91,7 @@ class TimeColumns:
         if self.stamps != "end":
             return self.cells(table).reset_index(drop=True)
         codes, cells = tables.factorized(self.cells(table))
-        return pd.Series(np.array([spelling.Ending(cell) for cell in cells], object)[codes])
+        return pd.Series(np.array([date_spelling.Ending(cell) for cell in cells], object)[codes])
 
 
 def _kind(column: pd.Series, words: str, *, numbers: bool) -> str:
@@ -96,20 +99,21 @@ def _kind(column: pd.Series, words: str, *, numbers: bool) -> str:
     cells = [cell for cell in column.iloc[:: len(column) // 50 + 1] if cell_text(cell)]
     is_named, kinds = says(words, "time", "start", "end"), []
     for cell in cells:
-        text, number = cell_text(cell), spelling.number_of(cell)
+        text, number = cell_text(cell), date_spelling.number_of(cell)
         if number is not None and not isinstance(cell, date):
-            is_date = is_named and (spelling.serial_date(cell) or (numbers and number > 1e7))
+            is_date = is_named and (date_spelling.serial_date(cell) or (numbers and number > 1e7))
             is_day = number % 1 == 0 and number < 1e8
             is_clock = is_named and (number <= 1 or (len(text) == 4 and text.isdigit()))
             kinds.append(("day" if is_day else "both") if is_date else "share" * is_clock)
-        elif found := spelling.DATE.search(text):
+        elif found := date_spelling.DATE.search(text):
             rest = text[found.end() :]
             kinds.append(
                 "both" * (len(text) < 60) if re.search("[1-9]", rest) else "day" * (len(text) < 35)
             )
         else:
             kinds.append(
-                "clock" * (isinstance(cell, time | timedelta) or bool(spelling.CLOCK.match(text)))
+                "clock"
+                * (isinstance(cell, time | timedelta) or bool(date_spelling.CLOCK.match(text)))
             )
     if 2 * kinds.count("") >= len(kinds):
         return ""
@@ -174,9 +178,9 @@ def time_columns(
         best.sort(key=lambda k: "utc" in words[k])
     day = days[0] if days and kinds[best[0]] == "clock" else None
     best_words = words[best[0]]
-    is_range = spelling.is_range(
+    is_range = date_spelling.is_range(
         text := cell_text(table.iloc[0, best[0]]) if len(table) else ""
-    ) and spelling.without_ranges([text]) != [text]
+    ) and date_spelling.without_ranges([text]) != [text]
     stamps = (
         "start"
         if is_range or says(best_words, "start")
@@ -202,10 +206,10 @@ def _start_and_end(table: pd.DataFrame, first: int, second: int) -> tuple[int, i
     if any(_ZONE.search(cell_text(table.columns[k])) for k in (first, second)):
         return None  # they may be one time on two clocks
     for pair, starts, ends in (((first, second), one, other), ((second, first), other, one)):
-        minutes = np.array([*map(spelling.minutes_between, starts, ends)])
+        minutes = np.array([*map(date_spelling.minutes_between, starts, ends)])
         usual = np.median(minutes)
         if 0 < usual <= _LONGEST_MINUTES and 2 * (minutes == usual).sum() > len(minutes):
-            clocks = {spelling.day_and_second(cell)[1] // 60 for cell in starts}
+            clocks = {date_spelling.day_and_second(cell)[1] // 60 for cell in starts}
             if all(minute % usual == min(clocks) % usual for minute in clocks):
                 return pair
     return None

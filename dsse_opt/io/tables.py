@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.cells import cell_text
 from dsse_opt.errors import InputError, MeasurementError, optional
 from dsse_opt.io import text
 from dsse_opt.measurements.numbers import DecimalMark
 from dsse_opt.measurements.table import LINE, as_text, origin
+from dsse_opt.table_cells import cell_text
 
 MAX_ROWS = 20_000_000  # held in memory at once; a streamed file may be longer
 MAX_STREAMED_BYTES = 50 * 2**30

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from dsse_opt.late import expressions, pyo
+from dsse_opt.lazy_pyomo import expressions, pyo
 
 Expression: TypeAlias = Any  # a Pyomo expression, a variable or a number
 

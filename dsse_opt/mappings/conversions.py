@@ -1,10 +1,15 @@
-"""The conversions of the framework paper's Table I, and those for the cells it leaves empty."""
+"""Express each measured quantity in the variables of a formulation that lacks it.
+
+IVR has no variable for a power, for example, so that is written as voltage times current. Most of
+these conversions are those of Table I in Vanin and others, *A Framework for Constrained Static
+State Estimation in Unbalanced Distribution Networks*. The rest fill the gaps of that table.
+"""
 
 from __future__ import annotations
 
 import math
 
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Expression, Phasor, total
 from dsse_opt.mappings.base import Mapping, Near, Space, at_start, phasor_of
 from dsse_opt.measurements.probes import Probe, Site

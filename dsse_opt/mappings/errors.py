@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Expression, add_variables
 from dsse_opt.mappings.base import Near
 from dsse_opt.measurements.observations import Snapshot

@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dsse_opt.cells import cell_text
 from dsse_opt.errors import InputError, unknown_choice
 from dsse_opt.network.arrays import Bools, Floats
+from dsse_opt.table_cells import cell_text
 
 _SPACES = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _EXPONENT = r"(?:[eE][-+]?\d+)?"

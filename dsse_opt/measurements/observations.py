@@ -1,4 +1,4 @@
-"""Readings that have been found in a network and put in per unit."""
+"""Locate each reading in the network, and convert its value and its sigma to per unit."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Where a quantity sits in a network, as linear functions of its state."""
+"""Express the voltage and the current at a meter's place as linear functions of the state."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dsse_opt.measurements import similar_customers
 from dsse_opt.measurements.block import Block
-from dsse_opt.measurements.habits import Habits
+from dsse_opt.measurements.demand_habits import Habits
 from dsse_opt.measurements.probes import Locator
 from dsse_opt.measurements.quantities import LIKELY, LOCAL, POWERS, TOTAL, VOLTAGES, parse_phase
 from dsse_opt.measurements.table import REQUIRED, WORDS

@@ -1,4 +1,4 @@
-"""Running totals for labelled things, of which more may appear as a series goes on."""
+"""Keep sums, minima and maxima for each meter or customer, as a series is read block by block."""
 
 from __future__ import annotations
 

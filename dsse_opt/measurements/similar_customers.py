@@ -57,12 +57,12 @@ def learned(
     pseudo: pd.DataFrame,
     readings: Floats,
     relative: float,
-    own_sigma: Floats,
+    unread_sigma: Floats,
     reactive_scale: float,
 ) -> tuple[Floats, Floats]:
     """Values and sigmas, NaN where there is nothing to learn from.
 
-    A power in `own` that no meter has read has its doubt in `own_sigma`. In the reactive power
+    A power in `readings` that no meter has read has its doubt in `unread_sigma`. In the reactive power
     that follows from it, that doubt is multiplied by `reactive_scale`.
 
     Each power is a share of the file's own. The metered shares of one kind of element give the
@@ -81,7 +81,7 @@ def learned(
         count = np.isfinite(shares).sum(axis=1, keepdims=True)
         count = np.where(count >= FEWEST, count, np.nan)
         mean = np.nansum(shares, axis=1, keepdims=True) / count
-        squares = (shares - mean) ** 2 + (own_sigma[:, rows] / scale[rows]) ** 2
+        squares = (shares - mean) ** 2 + (unread_sigma[:, rows] / scale[rows]) ** 2
         spread = np.nansum(squares, axis=1, keepdims=True) / (count - 1)
         spread = np.maximum(
             np.sqrt(spread * (1 + 1 / count)), relative * np.maximum(abs(mean), 0.02)
@@ -89,7 +89,7 @@ def learned(
         value[:, rows], sigma[:, rows] = mean * scale[rows], spread * np.abs(scale[rows])
     is_read, ratio = np.isfinite(readings[:, p]), nominal[q] / scale[p]
     active = np.where(is_read, readings[:, p], value[:, p])
-    doubt = np.where(is_read, reactive_scale * own_sigma[:, p], sigma[:, p])
+    doubt = np.where(is_read, reactive_scale * unread_sigma[:, p], sigma[:, p])
     doubt = np.hypot(ratio * doubt, relative / 2 * np.maximum(np.abs(active), 0.3 * size))
     unknown = np.isnan(value[:, q])
     value[:, q] = np.where(unknown, ratio * np.maximum(active, 0), value[:, q])

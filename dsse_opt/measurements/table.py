@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from dsse_opt.cells import cell_text
 from dsse_opt.errors import MeasurementError, unknown_choice
 from dsse_opt.measurements import quantities, states
 from dsse_opt.measurements.numbers import DecimalMark, instances
 from dsse_opt.network.arrays import Bools, Floats
+from dsse_opt.table_cells import cell_text
 
 REQUIRED = ("element", "quantity", "phase", "value", "sigma")
 OPTIONAL = (

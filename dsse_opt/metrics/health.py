@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.diagnostics.fault_evidence import fault_evidence
 from dsse_opt.diagnostics.faulty_meters import (
     MISFIT,
     Fault,
@@ -16,6 +15,7 @@ from dsse_opt.diagnostics.faulty_meters import (
     as_misfit,
     find_faulty_meters,
 )
+from dsse_opt.diagnostics.meter_fault_evidence import fault_evidence
 from dsse_opt.diagnostics.meter_sample import MeterSample, clock_errors, is_meter, sampled_snapshots
 from dsse_opt.diagnostics.significance import critical_mean_square, critical_value
 from dsse_opt.events.history import OperatingRecord

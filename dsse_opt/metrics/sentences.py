@@ -1,4 +1,4 @@
-"""The verdict on a series, in a few sentences."""
+"""Sum up a series in a few sentences: voltages, overloads, faulty meters and energy."""
 
 from __future__ import annotations
 

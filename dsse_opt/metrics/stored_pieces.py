@@ -1,4 +1,4 @@
-"""Store the pieces that a series' answers are gathered from, so that later days can join them."""
+"""Store the numbers behind a series' tables, so that days that are added later can join them."""
 
 from __future__ import annotations
 

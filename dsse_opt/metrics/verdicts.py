@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dsse_opt.diagnostics.fault_evidence import default_unit, stuck_evidence
+from dsse_opt.diagnostics.meter_fault_evidence import default_unit, stuck_evidence
 from dsse_opt.measurements.meter_errors import KnownFault, channel_names, serial_numbers
 from dsse_opt.measurements.running_totals import RunningTotals
 from dsse_opt.measurements.similar_customers import FEWEST

@@ -1,4 +1,4 @@
-"""What hangs on one phase of a bus that has several, and so may really be on another."""
+"""Find the customers and laterals that hang on one phase, and so could really be on another."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The five references: how far the sources' EMF may differ from the file's."""
+"""The five choices of `reference`: what is taken as known of the source's voltage."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Networks with other switches, capacitors and taps than on record, and who has a supply then."""
+"""Give a network's switches, capacitors and taps other positions, and find who has a supply."""
 
 from __future__ import annotations
 

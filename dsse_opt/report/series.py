@@ -11,8 +11,8 @@ import orjson
 import pandas as pd
 
 from dsse_opt.errors import optional
-from dsse_opt.metrics.answers import Answers, PlotSeries
 from dsse_opt.metrics.sentences import distinct, is_outside, overloaded, ranked
+from dsse_opt.metrics.series_tables import Answers, PlotSeries
 from dsse_opt.metrics.snapshot_figures import nominal_voltages
 from dsse_opt.metrics.verdicts import OK
 from dsse_opt.network.arrays import Floats

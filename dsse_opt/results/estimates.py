@@ -1,4 +1,4 @@
-"""The estimates of a stack of snapshots, from which every table is made."""
+"""The estimates of snapshots that were solved together, from which every table is made."""
 
 from __future__ import annotations
 

@@ -19,7 +19,7 @@ from dsse_opt.errors import warn
 from dsse_opt.io.folder import ESTIMATE
 from dsse_opt.io.output import TableWriter, write_json
 from dsse_opt.io.staging import staged, write_text
-from dsse_opt.metrics.answers import checked_limits
+from dsse_opt.metrics.series_tables import checked_limits
 from dsse_opt.network.state import State
 from dsse_opt.report.estimate import page
 from dsse_opt.results.estimates import TABLES, Estimates

@@ -15,17 +15,17 @@ import pandas as pd
 
 from dsse_opt.diagnostics.assessment import HOPELESS_FIT
 from dsse_opt.diagnostics.bad_data import CHI_SQUARE_LEVEL, MANY_TIMES
-from dsse_opt.diagnostics.widening import SIGNS
+from dsse_opt.diagnostics.wide_sigmas import SIGNS
 from dsse_opt.errors import InputError, SolveError, listing, warn
 from dsse_opt.events.history import History
 from dsse_opt.io.folder import ESTIMATE
 from dsse_opt.io.output import TableWriter, write_json
 from dsse_opt.io.staging import staged, write_text
-from dsse_opt.metrics.answers import ANSWERS, LIMITS_PU, Answers, Gathering, checked_limits
+from dsse_opt.metrics.series_tables import ANSWERS, LIMITS_PU, Answers, Gathering, checked_limits
 from dsse_opt.report.series import page
 from dsse_opt.results.estimates import TABLES, About, Blackout, Estimates, Failure, Outcome
 from dsse_opt.results.result import Result, announced, write
-from dsse_opt.results.watching import Watcher, in_order
+from dsse_opt.results.series_figures import Watcher, in_order
 
 _KINDS = {"status": object, "solver": "string", "iterations": "Int64", "objective": float}
 _KINDS |= {"readings": int, "p_value": float, "observable": "boolean", "solve_s": float}

@@ -1,4 +1,4 @@
-"""Any other solver that Pyomo can drive."""
+"""Solve a model with any other solver that Pyomo can drive."""
 
 from __future__ import annotations
 

@@ -1,4 +1,5 @@
-"""Plan a sparse elimination as a tree of small dense fronts."""
+"""Plan a sparse factorisation as a tree of small dense matrices, the multifrontal method's
+fronts."""
 
 from __future__ import annotations
 
@@ -14,7 +15,7 @@ from dsse_opt.solvers.arrays import Vector
 
 @dataclass(frozen=True, slots=True)
 class Front:
-    """`columns` are its `own` ones, which it eliminates, and then those it shares with `parent`."""
+    """`columns` are those that it eliminates, and then those it shares with `parent`."""
 
     columns: Vector
     eliminated_count: int

@@ -22,7 +22,7 @@ from dsse_opt.solvers.arrays import Vector
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Only this part touches its `own` parameters. `children` has the number of each earlier part
+    """Only this part touches its `local` parameters. `children` has the number of each earlier part
     that sends it a message, and where that message stands among the incoming ones."""
 
     local: Vector

@@ -1,4 +1,4 @@
-"""The rhythm of a meter's times, in whole seconds."""
+"""Find a meter's usual interval from the times of its values, in whole seconds."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Times as people write them, with time zones and clock changes."""
+"""Turn a column of times into timestamps, with its time zone and its changes of clocks."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
+from dsse_opt.timeseries.date_spelling import Ending, serial_date, without_ranges
 from dsse_opt.timeseries.intervals import usual_step
-from dsse_opt.timeseries.spelling import Ending, serial_date, without_ranges
 from dsse_opt.timeseries.zones import both_turns, zone_of
 
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")

@@ -1,4 +1,4 @@
-"""What a block of unknowns is: a list of parameters, each of which says what it changes."""
+"""The base class of a block of unknowns, and `Parameter`, which says what each one changes."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dsse_opt.measurements.habits import Habits
+from dsse_opt.measurements.demand_habits import Habits
 from dsse_opt.measurements.meter_errors import ChannelName, KnownFault, MeterErrors
 from dsse_opt.measurements.observations import MeterChanges
 from dsse_opt.measurements.probes import Locator

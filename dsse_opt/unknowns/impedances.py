@@ -1,4 +1,4 @@
-"""Factors on the lines' impedances."""
+"""The unknowns `Impedances`: factors on the lines' impedances."""
 
 from __future__ import annotations
 

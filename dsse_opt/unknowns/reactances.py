@@ -1,4 +1,4 @@
-"""Factors on the lines' reactances."""
+"""The unknowns `Reactances`: factors on the lines' reactances."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Transformers' taps."""
+"""The unknowns `Taps`: the transformers' ratios."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dsse_opt.errors import InputError
 from dsse_opt.formulations.base import Formulation
-from dsse_opt.late import pyo
+from dsse_opt.lazy_pyomo import pyo
 from dsse_opt.mappings.algebra import Expression, Phasor, add_variables, total
 from dsse_opt.measurements.observations import Observations
 from dsse_opt.measurements.probes import Probe, Site

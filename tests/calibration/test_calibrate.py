@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dsse_opt as dsse
-from dsse_opt.calibration import script
+from dsse_opt.calibration import opendss_edits
 from dsse_opt.cli import main
 from dsse_opt.estimation import parameters
 from tests import spoiled
@@ -278,4 +278,4 @@ def test_names_stay_text_in_the_page_and_the_script(street, write, tmp_path):
     assert "<script>" not in page
     assert "&lt;script&gt;a b!" in page
     with pytest.raises(dsse.InputError, match="cannot be written"):
-        script._quoted("a\nb")
+        opendss_edits._quoted("a\nb")

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import dsse_opt as dsse
-from dsse_opt.calibration.script import script
+from dsse_opt.calibration.opendss_edits import script
 from dsse_opt.estimation import calibration_file
 from dsse_opt.unknowns.base import parameters_of
 from dsse_opt.unknowns.branch_laws import derivatives, law_parts

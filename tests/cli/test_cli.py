@@ -34,7 +34,7 @@ def test_demo():
 def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "dsse_opt", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "dsse_opt.cli.parser" in done.stderr
+    assert "dsse_opt.cli.arguments" in done.stderr
     assert not any(name in done.stderr for name in ("pyomo", "pandas", "numpy"))
 
 

@@ -1,4 +1,4 @@
-"""What a kind of fault gives to the search: candidates, each with its effect and its prior odds."""
+"""The base class of a kind of wiring fault, and the candidates that it proposes to the search."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A customer that is fed from another transformer, feeder or place."""
+"""Detect a customer that is fed from another transformer, feeder or place than on record."""
 
 from __future__ import annotations
 

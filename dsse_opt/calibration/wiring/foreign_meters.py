@@ -1,4 +1,4 @@
-"""A meter that is listed for a customer, and is not on this network at all."""
+"""Detect a meter that is listed for a customer, but is not on this network at all."""
 
 from __future__ import annotations
 

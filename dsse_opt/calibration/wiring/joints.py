@@ -1,4 +1,4 @@
-"""A joint of high resistance, in the neutral or in a phase."""
+"""Detect a cable joint of high resistance, in the neutral or in a phase."""
 
 from __future__ import annotations
 

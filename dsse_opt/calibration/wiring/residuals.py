@@ -1,4 +1,4 @@
-"""Some solved snapshots, as the kinds of fault look at them."""
+"""The residuals and sensitivities of some solved snapshots, from which wiring faults are scored."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The rounds of the search within one calibration, and the rows that their findings get."""
+"""Repeat the search for wiring faults during a calibration, and keep what it has found."""
 
 from __future__ import annotations
 

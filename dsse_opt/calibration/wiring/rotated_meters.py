@@ -1,4 +1,4 @@
-"""A three-phase meter whose phases are rotated or swapped."""
+"""Detect a three-phase meter whose phases are rotated or swapped."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Turn the engine's active element into one of ours."""
+"""Convert one element of OpenDSS's engine into a branch, a source or an injection."""
 
 from __future__ import annotations
 

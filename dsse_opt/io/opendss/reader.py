@@ -11,7 +11,7 @@ import opendssdirect
 from dss import DSSException
 
 from dsse_opt.errors import NetworkError, warn
-from dsse_opt.io.isolation import CrashError, read_isolated
+from dsse_opt.io.child_process import CrashError, read_isolated
 from dsse_opt.io.opendss.elements import NO_CONDUCTORS, Converter
 from dsse_opt.io.opendss.script import Script, reason
 from dsse_opt.network import assembly

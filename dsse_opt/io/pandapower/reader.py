@@ -1,4 +1,4 @@
-"""A pandapower network's tables as a network."""
+"""Convert a pandapower network's tables into a `Network`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""pandapower's `measurement` table as readings."""
+"""Convert pandapower's `measurement` table into readings."""
 
 from __future__ import annotations
 

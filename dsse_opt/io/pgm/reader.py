@@ -1,4 +1,4 @@
-"""A power-grid-model dataset as a network."""
+"""Convert a power-grid-model dataset into a `Network`."""
 
 from __future__ import annotations
 
@@ -91,7 +91,7 @@ class SourceDataset:
     def batches(
         self, network: Network, update: Mapping[Any, Any], *, priors: bool
     ) -> Iterator[tuple[Network, Block]]:
-        """Each run of scenarios that share a network: its `own`, unless they change it.
+        """Each run of scenarios that share a network, which is the given one unless they change it.
 
         With `priors`, other loads make another network.
         """

@@ -1,4 +1,4 @@
-"""power-grid-model's sensors as readings."""
+"""Convert power-grid-model's sensors into readings."""
 
 from __future__ import annotations
 

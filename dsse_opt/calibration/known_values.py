@@ -1,4 +1,4 @@
-"""What was checked in the field. A calibration holds those values, and fits the rest to them."""
+"""Read the values that were checked in the field. A calibration holds them fixed."""
 
 from __future__ import annotations
 

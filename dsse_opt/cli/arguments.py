@@ -1,4 +1,4 @@
-"""The command line's arguments."""
+"""Declare every command's arguments and flags."""
 
 from __future__ import annotations
 

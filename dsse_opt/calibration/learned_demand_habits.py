@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsse_opt.measurements import similar_customers
 from dsse_opt.measurements.block import Block
-from dsse_opt.measurements.habits import Habits, learned_habits
+from dsse_opt.measurements.demand_habits import Habits, learned_habits
 from dsse_opt.measurements.pseudo import nominal_readings
 from dsse_opt.measurements.quantities import POWERS
 from dsse_opt.measurements.snapshot_store import SnapshotStore

@@ -1,4 +1,4 @@
-"""The usual blunders, as corrections that could be made to the readings or the network."""
+"""List the usual mistakes in readings, such as a wrong sign, unit or phase, and undo each."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A fault of one channel, as the search for faulty meters reports it."""
+"""One fault of a meter's channel, such as a wrong gain, as the search for them reports it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Sum each snapshot's figures, in order of time, into the tables of a series' answers."""
+"""Sum a series' snapshots into its tables of customers, loading and meters' health."""
 
 from __future__ import annotations
 

@@ -75,7 +75,7 @@ def _in_fork(reader: Reader[Any], path: Path, folder: Path) -> None:
 
 
 def _in_new_interpreter(reader: Reader[Any], path: Path, folder: Path) -> None:
-    code = f"import pickle, sys, {__name__} as own; own.serve(*pickle.load(sys.stdin.buffer))"
+    code = f"import pickle, sys, {__name__} as child; child.serve(*pickle.load(sys.stdin.buffer))"
     subprocess.run(
         [sys.executable, "-P", "-c", code],
         input=pickle.dumps((reader, path, folder)),

@@ -1,4 +1,4 @@
-"""Say how the exports were read."""
+"""Say in a few lines how the exports were read, and warn of whatever was left out."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A correction as OpenDSS commands."""
+"""Write a calibration's corrections as a script of OpenDSS commands, `edits.dss`."""
 
 from __future__ import annotations
 

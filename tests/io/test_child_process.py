@@ -5,14 +5,14 @@ import os
 import pytest
 
 import dsse_opt as dsse
-from dsse_opt.io import isolation
+from dsse_opt.io import child_process
 from dsse_opt.io.opendss.script import Script
 
 MODEL = """new circuit.feeder basekv=11 bus1=head
 new line.main bus1=head bus2=end r1=0.5 x1=0.4 r0=1 x0=1.2
 new load.works bus1=end kv=11 kw=600 kvar=200
 """
-needs_fork = pytest.mark.skipif(not isolation.CAN_FORK, reason="a patch reaches only a fork")
+needs_fork = pytest.mark.skipif(not child_process.CAN_FORK, reason="a patch reaches only a fork")
 
 
 def test_a_sensor_with_its_powers_is_read(write):
@@ -35,7 +35,7 @@ def test_a_crash_of_the_engine_names_the_line(write, monkeypatch):
 def test_without_a_fork_a_new_interpreter_gives_the_network_its_warnings_and_errors(
     write, monkeypatch
 ):
-    monkeypatch.setattr(isolation, "CAN_FORK", False)
+    monkeypatch.setattr(child_process, "CAN_FORK", False)
     with pytest.warns(dsse.DsseWarning, match="no coordinates"):
         network = dsse.read_network(write("model.dss", MODEL + "buscoords none.csv\n"))
     assert list(network.buses) == ["head", "end"]

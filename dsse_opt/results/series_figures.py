@@ -1,4 +1,4 @@
-"""Take each solved stack of a series, and pass its figures on to the answers in order of time."""
+"""Take voltages, loading and residuals from solved snapshots, for the totals of a series."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The parts of a time as it is written: ranges, serial numbers, the day and the clock."""
+"""Parse the spellings of a date and a time of day, with ranges and spreadsheets' serial numbers."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from dsse_opt.cells import cell_text
+from dsse_opt.table_cells import cell_text
 
 DATE = re.compile(
     r"(?<![\d.:-])(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.]) ?\d\d?\3 ?(?:\d{4}|(?<!\.)\d\d|"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsse_opt.diagnostics.fault import Fault
+from dsse_opt.diagnostics.meter_fault import Fault
 from dsse_opt.diagnostics.sampled_residuals import SampledResiduals
 from dsse_opt.diagnostics.significance import FALSE_ALARM, critical_mean_square, critical_value
 from dsse_opt.network.arrays import Floats, Ints

@@ -1,11 +1,11 @@
-"""A meter's fault in words."""
+"""Put the evidence for a meter's fault into a sentence."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from dsse_opt.diagnostics.fault import MISFIT, Fault
+from dsse_opt.diagnostics.meter_fault import MISFIT, Fault
 from dsse_opt.measurements.quantities import VOLTAGES
 from dsse_opt.measurements.stuck_readings import StuckReadings
 from dsse_opt.timeseries.clock import DAY_HOURS, Clock, zone_name
