@@ -35,6 +35,9 @@ plugins:
             show_source: false
             show_bases: false
             merge_init_into_class: true
+            inherited_members: true
+            separate_signature: true
+            docstring_section_style: list
 
 nav:
   - README.md

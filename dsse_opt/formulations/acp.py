@@ -41,7 +41,7 @@ class Polar(Mapping):
 class ACP(PowerFormulation):
     """The AC power flow in powers, with the voltages in polar form.
 
-    The variables are `vm, va` at the nodes, and `p, q` in the branches and the injections::
+    The variables are `vm, va` at the nodes, and `p, q` in the branches and the injections:
 
         A V = Z conj(S / V) + E
         Σ S + V conj(Y V) = 0        at each node

@@ -16,7 +16,7 @@ from dsse_opt.network.arrays import Complexes, Floats
 class ACR(PowerFormulation):
     """The AC power flow in powers, with the voltages in rectangular form.
 
-    The variables are `vr, vi` at the nodes, and `p, q` in the branches and the injections::
+    The variables are `vr, vi` at the nodes, and `p, q` in the branches and the injections:
 
         A V = Z conj(S / V) + E
         Σ S + V conj(Y V) = 0        at each node

@@ -17,7 +17,7 @@ from dsse_opt.network.arrays import Complexes, Terms, row_terms
 class IVR(Formulation):
     """The laws in currents (I) and voltages (V), in rectangular form (R). Both are linear.
 
-    The variables are `vr, vi` at the nodes, and `cr, ci` in the branches and the injections::
+    The variables are `vr, vi` at the nodes, and `cr, ci` in the branches and the injections:
 
         A V = Z J + E
         Aᵀ J + Cᵀ L + Y V = 0

@@ -32,7 +32,7 @@ _LEAST_KW = 0.002  # about what a meter itself consumes
 
 
 def _kinds_of_day(times: pd.DatetimeIndex) -> Ints:
-    return (times.dayofweek >= _SATURDAY).astype(np.intp)
+    return (times.day_of_week >= _SATURDAY).astype(np.intp)
 
 
 def _at_hours(table: Floats, times: pd.DatetimeIndex, kinds: Ints, centre: float) -> Floats:

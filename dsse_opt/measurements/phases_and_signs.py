@@ -51,8 +51,9 @@ class Placer:
         found = list(self._balance.warnings())
         if self._covered:
             found.append(
-                f"{listing(list(self._covered))}: taken to be behind a customer's meter. Where it "
-                "has no reading, it shows as zero, and the load as the net power"
+                "these generators are taken to be behind a customer's meter: "
+                f"{listing(list(self._covered))}. Where one has no reading, its power shows as "
+                "zero, and its customer's as the net of both"
             )
         if self._suspect:
             found.append(

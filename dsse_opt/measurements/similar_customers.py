@@ -62,8 +62,8 @@ def learned(
 ) -> tuple[Floats, Floats]:
     """Values and sigmas, NaN where there is nothing to learn from.
 
-    A power in `readings` that no meter has read has its doubt in `unread_sigma`. In the reactive power
-    that follows from it, that doubt is multiplied by `reactive_scale`.
+    A power in `readings` that no meter has read has its doubt in `unread_sigma`. In the reactive
+    power that follows from it, that doubt is multiplied by `reactive_scale`.
 
     Each power is a share of the file's own. The metered shares of one kind of element give the
     mean and the spread. Where no Q is metered, it follows P at the file's power factor.

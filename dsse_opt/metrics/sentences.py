@@ -175,7 +175,8 @@ def _meters(health: pd.DataFrame, summary: dict[str, Any], is_calibrated: bool) 
     if is_home.any() and not (is_local & health.quantity.isin(VOLTAGES)).any():
         yield "No customer's voltage was read, so nothing checks the estimates of those voltages."
     if summary["misfit"] is not None and (weak := health.element[health.critical].nunique()):
-        yield f"{weak} meters have a critical reading, in which even a gross error may go unseen."
+        have = "meter has" if weak == 1 else "meters have"
+        yield f"{weak} {have} a critical reading, in which even a gross error may go unseen."
     if _misfits(summary):
         advice = "run `dsse-opt calibrate` to find the wrong records"
         if is_calibrated:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsse_opt.measurements.quantities import DEFAULT_UNITS
 from dsse_opt.metrics.sentences import loading_sentence, overloaded
 from dsse_opt.network.state import State
 from dsse_opt.report import plots
@@ -36,6 +37,7 @@ def page(
     ]
     suspects = residuals[residuals.flagged].sort_values("normalized", key=np.abs, ascending=False)
     shown = ["element", "quantity", "phase", "value", "sigma", "estimate", "normalized"]
+    suspects = suspects.assign(unit=_units(suspects))
     shown += [name for name in ("unit", "id", "removed") if name in suspects]
     about = pd.Series(facts).to_frame().to_html(header=False)
     band = "If the model and the sigmas are right, the band holds the truth 95% of the time."
@@ -48,9 +50,16 @@ def page(
         "Feeder map": image(plan, "The buses, coloured by voltage"),
         "Suspect readings": table(suspects[shown].rename_axis("row").reset_index()),
         f"Voltages that may be outside {limits}": table(at_risk),
-        "The estimate": f'<div class="scroll">{about}</div>',
+        "The estimate": f'<div class="facts">{about}</div>',
     }
     return document(f"State estimate of {result.network.name}", tone, headline, notes, sections)
+
+
+def _units(readings: pd.DataFrame) -> pd.Series:
+    """Each reading's own unit, or else its quantity's default."""
+    defaults = readings.quantity.map(DEFAULT_UNITS)
+    given = readings["unit"].fillna("") if "unit" in readings else defaults
+    return given.where(given != "", defaults)
 
 
 def sentences(

@@ -29,11 +29,21 @@ def _spelled(times: Any) -> list[Any]:
     return (times.strftime("%Y-%m-%d %H:%M:%S") if is_dated else times).tolist()
 
 
+def moves_table(events: pd.DataFrame) -> pd.DataFrame:
+    """The events, each with its move in words."""
+    moves = [_move(event) for event in events.itertuples()]
+    return events.assign(move=moves)[["time", "element", "move", "source", "probability"]]
+
+
+def _move(event: Any) -> str:
+    if event.parameter == TAP:
+        return f"ratio {event.before:.5g} to {event.after:.5g}"
+    return "closes" if event.after else "opens"
+
+
 def _in_words(event: Any) -> str:
-    move = f"ratio {event.before:.5g} to {event.after:.5g}"
-    move = move if event.parameter == TAP else "closes" if event.after else "opens"
     how = f"inferred, with a probability of {event.probability:.0%}"
-    return f"{event.element}: {move}\n{how if event.source == INFERRED else event.source}"
+    return f"{event.element}: {_move(event)}\n{how if event.source == INFERRED else event.source}"
 
 
 def plot_data(history: OperatingRecord) -> dict[str, Any]:

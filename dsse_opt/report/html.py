@@ -29,11 +29,20 @@ th, td { padding: .25rem .7rem; text-align: right; border: 0; border-bottom: 1px
          white-space: nowrap }
 .words th, .words td { text-align: left; vertical-align: top }
 .words td:last-child { white-space: normal; min-width: 18rem }
+.facts th, .facts td { text-align: left; white-space: normal; overflow-wrap: normal }
 .wrapped th { white-space: normal; overflow-wrap: normal; vertical-align: bottom }
 .wrapped td:first-child, .wrapped th:first-child { text-align: left }
 th button { all: unset; cursor: pointer } th button:focus-visible { outline: 2px solid #0072b2 }
 th[aria-sort=ascending] button::after { content: " ▲" }
 th[aria-sort=descending] button::after { content: " ▼" }
+body:has(#feeders) { max-width: 72rem } .scroll:has(#findings) { max-height: 80vh }
+/* On a phone, a row's sentence goes below its other cells, where it needs no scrolling. */
+@media (max-width: 40rem) {
+  .words table, .words thead, .words tbody { display: block }
+  .words tr { display: flex; flex-wrap: wrap; border-bottom: 1px solid #dde; padding: .3rem 0 }
+  .words th, .words td { border: 0; padding: 0 .7rem 0 0 } .words td:empty { display: none }
+  .words td:first-child { font-weight: 600 } .words td:last-child { min-width: 0; width: 100% }
+}
 """
 # The headings of the columns that the pages show, in words and with their units.
 _HEADINGS = {
@@ -59,8 +68,15 @@ _HEADINGS = {
     "hours_overloaded": "Hours overloaded",
     "rating_a": "Rating, A",
     "rating_is_default": "The rating is only a default",
-    "parameter": "What moved",
     "inferred": "Of those, in no log",
+}
+_QUANTITIES = {
+    "vm": "voltage",
+    "va": "voltage's angle",
+    "p": "active power",
+    "q": "reactive power",
+    "cm": "current",
+    "ca": "current's angle",
 }
 
 
@@ -120,6 +136,8 @@ def table(table: pd.DataFrame, most: int = 25, *, words: bool = False) -> str:
     if table.empty:
         return "<p>None.</p>"
     shown = table.head(most).rename(columns=lambda name: _HEADINGS.get(name, _sentence(name)[:-1]))
+    if "Quantity" in shown:
+        shown["Quantity"] = shown["Quantity"].replace(_QUANTITIES)
     flags = shown.select_dtypes(bool)
     shown = shown.assign(
         **{name: flag.map({True: "yes", False: "no"}) for name, flag in flags.items()}

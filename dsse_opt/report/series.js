@@ -100,7 +100,8 @@ function feederMap() {
     marks(map.meters, "faulty meter", { color: "#000", symbol: "triangle-up-open", size: 20, line: { width: 2 } }),
     marks(map.sources, "source", { color: "#000", symbol: "square-open", size: 14 }),
     {
-      x: map.named.x, y: map.named.y, text: map.named.text.map(plain), mode: "text", textposition: "top left",
+      x: map.named.x, y: map.named.y, text: map.named.text.map(plain), mode: "markers+text", textposition: "top left",
+      marker: { size: 18, opacity: 0 },  // which keeps each name clear of its mark
       textfont: { size: 11 }, hoverinfo: "skip", showlegend: false, cliponaxis: false,
     },
   ];

@@ -18,7 +18,7 @@ from dsse_opt.metrics.verdicts import OK
 from dsse_opt.network.arrays import Floats
 from dsse_opt.report import events
 from dsse_opt.report.geometry import buses_of, geometry_of
-from dsse_opt.report.html import counted, document, table
+from dsse_opt.report.html import counted, document, sentences, table
 
 # These keep a page under 10 MB, of which Plotly is about half.
 _MOST_CUSTOMERS, _MOST_BRANCHES, _MOST_MARKS, _MOST_EDGES = 250, 5, 3000, 20_000
@@ -83,11 +83,10 @@ def page(answers: Answers, summary: dict[str, Any]) -> str:
         ),
     }
     notes = [*facts["findings"], *(text for text in summary["warnings"] if "not solved" in text)]
-    others = "".join(f"<li>{escape(text)}</li>" for text in summary["warnings"])
     times = answers.voltage_course.times
     about = f"{summary['snapshots']:,} snapshots from {times[0]}, estimated with "
     about += "{formulation} and {criterion} by dsse-opt {version}.".format_map(summary)
-    sections["The estimates"] = f"<p>{escape(about)}</p><ul>{others}</ul>"
+    sections["The estimates"] = f"<p>{escape(about)}</p>{sentences(summary['warnings'])}"
     text = orjson.dumps(data, option=orjson.OPT_SERIALIZE_NUMPY).decode().replace("<", "\\u003c")
     scripts = [
         optional("plotly.offline", "plots").get_plotlyjs(),
@@ -113,7 +112,10 @@ def _events_section(answers: Answers) -> dict[str, str]:
     if answers.events.empty:
         return {}
     hint = "Each mark is a move. A hollow one is in no log, and was inferred from the readings."
-    tables = table(events.operations_table(answers.events)), table(_rounded(answers.events, 5), 20)
+    tables = (
+        table(events.operations_table(answers.events)),
+        table(_rounded(events.moves_table(answers.events), 2), 20),
+    )
     return {"Taps, capacitors and switches": _plot("events", hint) + "<br>".join(tables)}
 
 

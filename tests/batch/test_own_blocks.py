@@ -157,7 +157,7 @@ def test_the_command_takes_the_users_own_blocks(jobs, tmp_path, monkeypatch):
         ('criterion = "student.py:Studant"', "has no 'Studant'"),
         ('formulation = "student.py:Student"', "Student is no Formulation"),
         ('criterion = { use = "student.py", fredom = 1 }', "fredom"),
-        ("criterion = { freedom = 1 }", "names its class in `use`"),
+        ("criterion = { freedom = 1 }", "must name its class in the key `use`"),
         ('criterion = "broken.py"', "ZeroDivisionError"),
         ('criterion = "student"', "or give a path"),
         ('records = "none"', "unknown set of wrong records"),

@@ -106,7 +106,9 @@ def test_a_net_meter_covers_the_pv_behind_it(read, write, has_meter):
         "meter": ["1", "2"][: 1 + has_meter],
         "element": ["load.a", "pvsystem.roof"][: 1 + has_meter],
     }
-    with pytest.warns(dsse.DsseWarning, match=r"pvsystem\.roof: taken to be behind"):
+    with pytest.warns(
+        dsse.DsseWarning, match=r"taken to be behind a customer's meter: pvsystem\.roof"
+    ):
         series = dsse.Estimator(network, pseudo=True).solve(read(table, register))
     power = series.injections.groupby("element").p_kw.sum() / 2
     assert (power["pvsystem.roof"], power["load.a"]) == pytest.approx(
