@@ -1,5 +1,4 @@
 import gc
-import warnings
 
 import pytest
 from hypothesis import settings
@@ -27,14 +26,6 @@ def ieee13():
 @pytest.fixture
 def readings(ieee13):
     return dsse.simulate(ieee13, seed=1).readings
-
-
-@pytest.fixture
-def quiet():
-    """For tests whose readings are meant not to fit, or not to suffice."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dsse.DsseWarning)
-        yield
 
 
 @pytest.fixture

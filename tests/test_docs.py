@@ -17,6 +17,16 @@ from dsse_opt.cli.descriptions import COMMANDS
 from tests import spoiled
 from tests.calibration.conftest import street_script
 from tests.opendss import OWN
+from tests.warned import (
+    BAD_DATA,
+    BEHIND_A_METER,
+    GAPS,
+    HINT,
+    MOST_DO_NOT_FIT,
+    REMOVED,
+    UNDERDETERMINED,
+    expects,
+)
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted(
@@ -46,8 +56,9 @@ def a_users_files(folder, monkeypatch):
     )
 
 
+@expects(BAD_DATA, REMOVED, HINT, UNDERDETERMINED, MOST_DO_NOT_FIT, GAPS, BEHIND_A_METER)
 @pytest.mark.parametrize("page", PAGES)
-def test_a_pages_code_runs(page, tmp_path, monkeypatch, quiet):
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if "--meters meters.csv" in (ROOT / page).read_text(encoding="utf-8"):
         a_users_files(tmp_path, monkeypatch)
@@ -97,18 +108,20 @@ def test_the_table_of_quantities_is_current(capsys):
     assert printed("formulations/table.py", capsys) in page
 
 
-def test_the_formulation_example(capsys, quiet):
+def test_the_formulation_example(capsys):
     exact, decoupled = errors(printed("formulations/decoupled.py", capsys))
     assert exact < 1e-8
     assert 1e-5 < decoupled < 1e-2
 
 
-def test_the_criterion_example(capsys, quiet):
+@expects(BAD_DATA)
+def test_the_criterion_example(capsys):
     wls, student = errors(printed("criteria/student.py", capsys))
     assert student < wls / 2
 
 
-def test_the_mixed_integer_example_agrees_with_calibrate(capsys, quiet):
+@expects(BAD_DATA)
+def test_the_mixed_integer_example_agrees_with_calibrate(capsys):
     truth, program, calibrated = re.findall(r"\{.*\}", printed("formulations/phases.py", capsys))
     assert truth == program == calibrated
 

@@ -5,6 +5,7 @@ import pytest
 
 import dsse_opt as dsse
 from tests.opendss import COLUMNS, OWN, Truth, network_of, truth_of
+from tests.warned import BAD_DATA, expects
 
 
 @pytest.mark.parametrize("criterion", ["wls", "rwls", "wlav", "rwlav"])
@@ -27,7 +28,8 @@ def test_relaxations_and_reduction_keep_the_optimum(name):
             assert other.objective == pytest.approx(result.objective, rel=1e-6)
 
 
-def test_several_readings_of_one_quantity_give_their_weighted_mean_or_median(quiet):
+@expects(BAD_DATA)
+def test_several_readings_of_one_quantity_give_their_weighted_mean_or_median():
     network = dsse.NetworkBuilder().source("s", "a.1", kv=0.23).build()
     rows = [["bus.a", "vm", 1, value, sigma] for value, sigma in [(228, 1), (231, 1), (240, 2)]]
     for criterion, volts in (("wls", (228 + 231 + 60) / 2.25), ("wlav", 231)):
@@ -69,6 +71,7 @@ new load.y bus1=b kv=4.16 kw=600 kvar=200
 new load.d bus1=b conn=delta kv=4.16 kw=500 kvar=100"""
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize(
     ("sizes", "angles", "able"),
     [
@@ -78,7 +81,7 @@ new load.d bus1=b conn=delta kv=4.16 kw=500 kvar=100"""
         ((1.02, 1, 0.99), (0, 1, -2), {"single"}),
     ],
 )
-def test_a_reference_fits_exactly_the_sources_it_allows(quiet, write, sizes, angles, able):
+def test_a_reference_fits_exactly_the_sources_it_allows(write, sizes, angles, able):
     nominal = f"new circuit.c bus1=a basekv={2.4 * 3**0.5} z1=[0.01 0.05] z0=[0.01 0.05]"
     network = dsse.read_network(write("nominal.dss", nominal + LOADED))
     truth = Truth(unbalanced_source(write, sizes, angles), seed=0)
@@ -123,8 +126,9 @@ def test_unknown_options_are_bad_input(ieee13, readings, options):
         dsse.Estimator(ieee13, **options).solve(readings)
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("size", [1e-3, 1e3])
-def test_only_the_ratios_of_the_sigmas_matter(quiet, size):
+def test_only_the_ratios_of_the_sigmas_matter(size):
     network, table = network_of("mesh"), truth_of("mesh").readings(seed=0)
     weights = dsse.Estimator(network).solve(table.assign(sigma=table.sigma * size))
     plain = dsse.Estimator(network).solve(table)

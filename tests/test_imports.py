@@ -4,12 +4,11 @@ import subprocess
 import sys
 
 SCRIPT = """
-import sys, warnings
+import sys
 import pandas as pd
 import dsse_opt as dsse
 from dsse_opt.cli import main
 
-warnings.simplefilter("ignore")
 network = dsse.cases.ieee13()
 dsse.Estimator(network).solve(dsse.simulate(network).readings).flows
 day = pd.concat(dsse.simulate(network, seed=k).readings.assign(time=k) for k in range(20))

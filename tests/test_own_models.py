@@ -12,8 +12,7 @@ from pyomo.mpec import Complementarity, complements
 
 import dsse_opt as dsse
 from tests.opendss import COLUMNS, Truth
-
-pytestmark = pytest.mark.usefixtures("quiet")
+from tests.warned import BAD_DATA, SOME_DO_NOT_FIT, expects
 
 # As many readings as unknowns, so that each answer has a closed form.
 ROWS = [("bus.head", "vm", phase, 235, 0.2) for phase in (1, 2, 3)]
@@ -50,6 +49,7 @@ def tied(model, a, b):
     return model.kw
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("options", LINEAR, ids=lambda options: options["criterion"])
 def test_an_sos_switches_off_the_load_that_costs_least(network, options):
     """a is 30 sigmas from zero, and b 25."""
@@ -62,6 +62,7 @@ def test_an_sos_switches_off_the_load_that_costs_least(network, options):
     assert result.summary["degrees_of_freedom"] == 1
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("options", LINEAR, ids=lambda options: options["criterion"])
 def test_a_disjunction_takes_its_nearer_side_and_leaves_the_model_as_it_was(network, options):
     problem, model, a, _ = built(network, **options)
@@ -73,6 +74,7 @@ def test_a_disjunction_takes_its_nearer_side_and_leaves_the_model_as_it_was(netw
         assert result.summary["chi_square"] == pytest.approx(100, rel=1e-3)
 
 
+@expects(BAD_DATA)
 def test_integers_logic_and_complementarity(network):
     problem, model, a, b = built(network, formulation="lindist3flow")
     model.heaters = pyo.Var(domain=pyo.NonNegativeIntegers)
@@ -133,6 +135,7 @@ def test_a_derivative_is_refused_until_it_is_discretised(network):
     assert model.kwh[1].value == pytest.approx(3)
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("name", ["highs", "appsi_highs"])
 def test_a_pyomo_solver_honours_a_disjunction_too(network, name):
     problem, model, a, _ = built(network, **LINEAR[1], solver=pyo.SolverFactory(name))
@@ -146,6 +149,7 @@ def test_a_built_model_says_that_it_removes_no_bad_data(network):
         built(network, bad_data="remove")
 
 
+@expects(SOME_DO_NOT_FIT)
 def test_a_series_honours_a_rules_disjunction(network):
     def rule(problem):
         a = problem.expression("load.a", "p", 1)
@@ -158,6 +162,7 @@ def test_a_series_honours_a_rules_disjunction(network):
     assert series.snapshots.objective.tolist() == pytest.approx([25, 25, 0], abs=1e-3)
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("solver", ["auto", "gauss-newton", pyo.SolverFactory("cyipopt")])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_duals_and_the_objective_keep_the_users_units_and_sign(network, solver, sign):
@@ -171,6 +176,7 @@ def test_duals_and_the_objective_keep_the_users_units_and_sign(network, solver, 
     assert model.dual[model.known] == pytest.approx(sign * 0.1, rel=1e-5)
 
 
+@expects(BAD_DATA)
 def test_a_bounds_multiplier_and_an_idle_suffix(network):
     problem, model, a, b = built(network, formulation="lindist3flow", criterion="rwlav")
     tied(model, a, b)[0].setub(2.5)
@@ -195,6 +201,7 @@ def test_sigmas_and_tests_count_a_users_variable(network, formulation, criterion
     assert result.residuals.critical.tolist() == [True] * 3 + [False, True, False, True]
 
 
+@expects(BAD_DATA)
 def test_a_prior_in_the_objective_counts(network):
     """The meter of a has a bias with a sigma of 0.3, and b is known to draw what a does."""
     problem, model, a, b = built(network)
@@ -299,6 +306,7 @@ def test_the_intervals_cover_with_a_users_equality_and_variable(write):
     assert 0.02 <= (series.snapshots.p_value < 0.05).mean() <= 0.08
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("options", LINEAR[:2])
 @pytest.mark.parametrize("steps", [pyo.Set, lambda initialize: pyo.RangeSet(0, 12, 4)])
 def test_a_domain_with_gaps_takes_its_nearest_value(network, options, steps):

@@ -15,13 +15,12 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt.cli import main
+from tests.warned import BEHIND_A_METER, FAULTY_LEFT_OUT, MOST_DO_NOT_FIT, expects
 
 DATA = os.environ.get("DSSE_OPT_DATA")
 RELEASES = sorted((Path(DATA).resolve().parent / "released").glob("*/")) if DATA else []
 ABSENT = pytest.mark.skip(reason="no release is stored in released/, beside DSSE_OPT_DATA")
 OUTPUTS = ("result.", "series.", "calibration.")
-
-pytestmark = pytest.mark.usefixtures("quiet")
 
 
 @pytest.fixture(params=RELEASES or [pytest.param(None, marks=ABSENT)], ids=lambda p: p and p.name)
@@ -91,15 +90,18 @@ def street(release):
     return folder, dsse.cases.lv_feeder(60, seed=4), readings
 
 
+@expects(MOST_DO_NOT_FIT, BEHIND_A_METER)
 def test_a_stored_calibration_gives_the_voltages_that_it_gave(street):
     folder, network, readings = street
     found = dsse.Estimator(network, calibration=folder / "cal").solve(readings).customers
     stored = pd.read_csv(folder / "customers.csv", dtype={"phase": str})
-    assert found[["element", "phase"]].equals(stored[["element", "phase"]])
+    assert found.element.tolist() == stored.element.tolist()
+    assert found.phase.tolist() == stored.phase.tolist()
     for column in ("vm_min_pu", "vm_max_pu"):
         assert found[column].tolist() == pytest.approx(stored[column].tolist(), abs=1e-6)
 
 
+@expects(BEHIND_A_METER, FAULTY_LEFT_OUT)
 def test_a_calibrations_columns_and_summary_keys(interface, street, tmp_path):
     dsse.calibrate(*street[1:], progress=False).save(tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text(encoding="utf-8"))

@@ -74,7 +74,7 @@ def corrections_table(
     ).assign(
         changed=table["verdict"] == CHANGED,
         meter=["+".join(serials.get(element, ())) for element in table["element"]],
-        to=table["to"].fillna("").astype(str),
+        to=["" if pd.isna(place) else str(place) for place in table["to"]],
     )
 
 

@@ -111,6 +111,8 @@ def _spelled(column: pd.Series, fractions: bool) -> Iterator[list[bytes]]:
     else:
         codes, cells = pd.factorize(column)
         is_plain = np.asarray(cells[:0]).dtype.kind in "fm"  # as pandas spells them; no formula
+        if column.dtype == np.float32:  # pandas 3 would spell it with a float64's digits
+            cells = cells.to_numpy()
         cells = map(str.encode, cells.astype(str)) if is_plain else map(_cell, cells.tolist())
     texts = np.array([*cells, b""], object)
     codes = codes.astype(np.min_scalar_type(-len(texts)))

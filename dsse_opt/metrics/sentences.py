@@ -67,6 +67,7 @@ def findings(
             loading_sentence(loading, hours),
             *_moves(events, summary["operations"]),
             *_meters(health, summary, is_calibrated),
+            *_unchecked_voltages(customers, health),
             *_energy(summary, hours),
         ],
     }
@@ -170,10 +171,6 @@ def _meters(health: pd.DataFrame, summary: dict[str, Any], is_calibrated: bool) 
         yield "The meters are too few to check each other."
     elif total:
         yield f"No meter looks faulty, of {total}."
-    is_home = health.element.str.startswith("load.")
-    is_local = is_home | health.element.str.startswith("bus.")
-    if is_home.any() and not (is_local & health.quantity.isin(VOLTAGES)).any():
-        yield "No customer's voltage was read, so nothing checks the estimates of those voltages."
     if summary["misfit"] is not None and (weak := health.element[health.critical].nunique()):
         have = "meter has" if weak == 1 else "meters have"
         yield f"{weak} {have} a critical reading, in which even a gross error may go unseen."
@@ -185,6 +182,13 @@ def _meters(health: pd.DataFrame, summary: dict[str, Any], is_calibrated: bool) 
             "The readings do not fit the network in a way that faulty meters explain, so these "
             f"figures are in doubt: {advice}."
         )
+
+
+def _unchecked_voltages(customers: pd.DataFrame, health: pd.DataFrame) -> Iterator[str]:
+    places = {*customers.element, *(f"bus.{bus}" for bus in customers.bus)}
+    read = health.element[health.quantity.isin(VOLTAGES)]
+    if places and places.isdisjoint(read.str.lower()):
+        yield "No customer's voltage was read, so nothing checks the estimates of those voltages."
 
 
 def _named(faulty: pd.DataFrame) -> str:

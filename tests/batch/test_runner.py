@@ -255,7 +255,7 @@ def test_study_a_on_its_hardest_feeder(tmp_path):
     assert results.err_max.max() < 0.003
 
 
-def test_profiles_pseudo_measurements_and_a_stream(tmp_path, write, quiet):
+def test_profiles_pseudo_measurements_and_a_stream(tmp_path, write):
     write("shapes.csv", "Profiles\nA;B\n1,0;0,8\n1,1;0,9\n1,2;0,7\n")
     study = """feeders.bundled = "ieee13"
         profiles = { load = "shapes.csv", mode = "shape", steps = { stop = 2, step = 0.5 } }

@@ -15,6 +15,7 @@ from dsse_opt.estimation import parameters
 from tests import spoiled
 from tests.calibration.edits import opendss_error
 from tests.opendss import path_of
+from tests.warned import MOST_DO_NOT_FIT, expects
 
 
 def changed(calibration, parameter):
@@ -61,7 +62,8 @@ def test_what_the_readings_cannot_tell_keeps_its_record_and_its_prior(wrong):
     assert not tap.changed
 
 
-def test_a_third_day_gains_as_much_as_the_first_two(wrong, street, quiet):
+@expects(MOST_DO_NOT_FIT)
+def test_a_third_day_gains_as_much_as_the_first_two(wrong, street):
     estimator = dsse.Estimator(wrong.network, calibration=wrong.calibration)
     own, later = (
         wrong.days.scores(estimator.solve(wrong.days.readings[part]))
@@ -85,7 +87,8 @@ def test_without_a_calibration_the_misfit_is_told_and_widens_the_band(wrong):
     assert series.residuals.flagged.mean() < 0.01
 
 
-def test_one_faulty_meter_is_still_flagged_at_every_time(street, quiet):
+@expects(MOST_DO_NOT_FIT)
+def test_one_faulty_meter_is_still_flagged_at_every_time(street):
     master, days = street(gains={("load.h3", "vm"): 1.02}, steps=24)
     residuals = dsse.Estimator(dsse.read_network(master)).solve(days.readings).residuals
     flagged = residuals[residuals.flagged]
@@ -107,7 +110,7 @@ def test_right_records_are_left_alone_despite_gaps_and_gross_errors(street):
 
 
 @pytest.mark.long
-def test_customers_with_no_meter_and_meters_with_no_q(wrong, quiet):
+def test_customers_with_no_meter_and_meters_with_no_q(wrong):
     table, gone = wrong.days.readings, ["load.h4", "load.h7", "load.h10", "load.h16"]
     is_load = table.element.str.startswith("load")
     table = table[~table.element.isin(gone) & ~(is_load & (table.quantity == "q"))]
@@ -261,6 +264,7 @@ def test_what_cannot_be_calibrated_is_refused(wrong, ieee13, readings, monkeypat
     with pytest.raises(dsse.InputError, match="choose from phases"):
         dsse.calibrate(ieee13, readings, only=["cables"])
     monkeypatch.setattr(parameters, "MOST_COLUMNS", 50)
+    monkeypatch.delattr("dsse_opt.calibration.calibration.Steady")  # which is the first to solve
     with pytest.raises(dsse.InputError, match=r"past the limit of 50.*--only"):
         dsse.calibrate(wrong.network, wrong.days.readings)
 

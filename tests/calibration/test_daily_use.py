@@ -6,7 +6,7 @@ import pytest
 
 import dsse_opt as dsse
 from tests import spoiled
-from tests.warned import with_warnings
+from tests.warned import SOME_DO_NOT_FIT, STILL_UNEXPLAINED, expects, with_warnings
 
 HOUSES, STEPS = 18, 96
 WRONG = ["load.h4.bus1=h4.3", "line.s4.bus1=p2.3 bus2=h4.3", "line.s7.length=90"]
@@ -133,10 +133,10 @@ def test_known_values_are_held(master, today, write):
     assert calibration.network.grid.elements["line.s7"].length == pytest.approx(90, rel=0.1)
 
 
+@expects(STILL_UNEXPLAINED)
 def test_a_known_phase_holds_even_against_the_readings(master, today):
     known = pd.DataFrame({"element": ["load.h4"], "parameter": "phase", "value": 2})
-    calibration, _ = with_warnings(
-        dsse.calibrate,
+    calibration = dsse.calibrate(
         dsse.read_network(master),
         today.readings,
         only=["phases"],
@@ -163,11 +163,12 @@ def test_a_bad_known_value_is_refused_by_row(master, today, write, row, message)
         dsse.calibrate(dsse.read_network(master), readings, known=path, progress=False)
 
 
+@expects(SOME_DO_NOT_FIT)
 def test_the_habits_make_a_live_estimate_better_and_its_sigmas_hold(master, folder, today):
     live = today.readings[~today.readings.element.str.startswith("load.")]
     series, told = estimated(master, folder, live)
     rmse, coverage, _ = today.scores(series)
-    plain, _ = with_warnings(dsse.Estimator(dsse.read_network(master), pseudo=True).solve, live)
+    plain = dsse.Estimator(dsse.read_network(master), pseudo=True).solve(live)
     assert rmse < today.scores(plain)[0]
     is_car = today.readings.element.eq("load.h5") & today.readings.quantity.eq("p")
     errors = [

@@ -6,8 +6,6 @@ import dsse_opt as dsse
 from tests import spoiled
 from tests.opendss import path_of
 
-pytestmark = pytest.mark.usefixtures("quiet")
-
 
 def first(table):
     return table[table.time == table.time.min()].drop(columns="time")

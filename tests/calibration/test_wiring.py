@@ -9,7 +9,7 @@ import pytest
 import dsse_opt as dsse
 from tests import real_meters, wiring_faults
 from tests.calibration.edits import opendss_error
-from tests.warned import with_warnings
+from tests.warned import SOME_DO_NOT_FIT, expects, with_warnings
 from tests.wiring_faults import Fault
 
 LEAST_COVERAGE = 0.88
@@ -60,7 +60,7 @@ class Street:
     @cached_property
     def series(self):
         estimator = dsse.Estimator(self.network, calibration=self.folder)
-        return with_warnings(estimator.solve, self.readings)[0]
+        return estimator.solve(self.readings)
 
     def scores(self):
         """Each customer's voltage is taken at the bus that the estimate gives for it."""
@@ -78,6 +78,7 @@ class Street:
         ]
 
 
+@expects(SOME_DO_NOT_FIT)
 @pytest.mark.parametrize("name", CASES)
 def test_a_fault_is_named_and_used_in_estimates_and_in_opendss(name, tmp_path):
     (make, size, words), rng = CASES[name], np.random.default_rng(0)

@@ -30,7 +30,7 @@ def test_ieee13_has_the_names_of_the_opendss_model(ieee13):
     assert set(ieee13.elements) <= names
 
 
-def test_gao_and_yus_feeder_gives_angles_as_good_as_theirs(quiet):
+def test_gao_and_yus_feeder_gives_angles_as_good_as_theirs():
     """Their Table I has RMSEs from 0.0020 to 0.0056 of a turn, on every phase."""
     network = dsse.cases.ieee13_ami(delta_wye=True)
     estimator = dsse.Estimator(network, reference="single", solver="orthogonal")

@@ -3,8 +3,7 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt.formulations import FORMULATIONS
-
-pytestmark = pytest.mark.usefixtures("quiet")
+from tests.warned import BAD_DATA, expects
 
 
 def port(result, element, column):
@@ -64,6 +63,7 @@ CASES = {
 }
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 def test_a_constraint_that_the_readings_break_ends_up_tight(ieee13, readings, formulation, case):
@@ -88,6 +88,7 @@ def test_loose_constraints_change_nothing(ieee13, readings):
     assert held.objective == pytest.approx(free.objective, rel=1e-6)
 
 
+@expects(BAD_DATA)
 def test_a_bound_also_holds_on_a_bus_that_was_reduced_away():
     """Charging lifts the open end of a long cable above every bus that is kept."""
     builder = dsse.NetworkBuilder().source("s", "a", kv=33).load("l", "a", kw=100)

@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from scipy import optimize, stats
 
 import dsse_opt as dsse
 from tests.opendss import COLUMNS, network_of, truth_of
+from tests.warned import BAD_DATA, HINT, expects
 
 ONE_LOAD = dsse.NetworkBuilder().source("s", "a.1", kv=0.23).load("l", "a.1").build()
 
@@ -19,19 +21,22 @@ def power(criterion, *rows, extra=()):
     return result.injections.p_kw.iloc[-1], result.objective
 
 
-def test_unweighted_criteria_ignore_sigma(quiet):
+@expects(BAD_DATA)
+def test_unweighted_criteria_ignore_sigma():
     rows = [(1, 0.01), (2, 5), (6, 1)]
     assert power("ls", *rows) == pytest.approx((3, 14), abs=1e-5)
     assert power("lav", *rows) == pytest.approx((2, 5), abs=1e-5)
 
 
-def test_huber_caps_an_outliers_pull(quiet):
+@expects(BAD_DATA, HINT)
+def test_huber_caps_an_outliers_pull():
     # 2 (x - 1) + 2 (x - 2) = 2 k at the optimum
     got = power(dsse.Huber(threshold=1.2), (1, 1), (2, 1), (50, 1))
     assert got == pytest.approx((2.1, 1.1**2 + 0.1**2 + 2.4 * 47.9 - 1.44), abs=1e-5)
 
 
-def test_each_reading_may_name_its_own(quiet):
+@expects(BAD_DATA)
+def test_each_reading_may_name_its_own():
     # 2 (x - 1) = 1 where a square meets an absolute value
     got = power("wls", (1, 1, ""), (9, 1, "RWLAV"), extra=["criterion"])
     assert got == pytest.approx((1.5, 0.25 + 7.5), abs=1e-5)
@@ -56,7 +61,7 @@ DENSITIES = {
 
 @pytest.mark.parametrize("meter", [(3.5, 0.4), (-0.5, 0.6)])
 @pytest.mark.parametrize("name", DENSITIES)
-def test_maximum_likelihood_against_scipys_densities(quiet, name, meter):
+def test_maximum_likelihood_against_scipys_densities(name, meter):
     known = DENSITIES[name]
     pdf, moments = (known.pdf, (known.mean(), known.std())) if known else (mixture, (1.9, 1.5))
     grid = np.linspace(-1, 6, 700_001)
@@ -66,7 +71,8 @@ def test_maximum_likelihood_against_scipys_densities(quiet, name, meter):
     assert got == pytest.approx((grid[cost.argmin()], cost.min()), abs=1e-4)
 
 
-def test_a_mixture_far_from_every_peak(quiet):
+@expects(BAD_DATA, HINT)
+def test_a_mixture_far_from_every_peak():
     got = power(
         "mle", (1, 1, "mixture(1 1 0.01; 1 2 0.02)"), (9, 0.001, ""), extra=["distribution"]
     )
@@ -103,8 +109,9 @@ def test_maximum_likelihood_of_normal_readings_is_wls(ieee13, readings):
     assert mle.voltages.vm_pu.tolist() == pytest.approx(wls.voltages.vm_pu.tolist(), abs=1e-9)
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("criterion", ["wlav", "huber"])
-def test_robust_criteria_shrug_off_a_voltage_20_sigma_off(quiet, criterion):
+def test_robust_criteria_shrug_off_a_voltage_20_sigma_off(criterion):
     truth = truth_of("enwl-1-1")
     estimator = dsse.Estimator(network_of("enwl-1-1"), criterion=criterion)
     errors = []
@@ -116,3 +123,15 @@ def test_robust_criteria_shrug_off_a_voltage_20_sigma_off(quiet, criterion):
         errors.append([truth.error(estimator.solve(t), magnitude=True) for t in (clean, bad)])
     on_clean, on_bad = np.median(errors, axis=0)
     assert on_bad <= 2 * on_clean
+
+
+def test_a_failure_with_a_criterion_of_the_user_s_says_what_to_check(ieee13, readings):
+    class LogCosh(dsse.Criterion):
+        name = "logcosh"
+
+        def residual(self, term):
+            return pyo.log(pyo.cosh(term.error))
+
+    estimator = dsse.Estimator(ieee13, criterion=LogCosh(), solver_options={"max_iter": 1})
+    with pytest.raises(dsse.SolveError, match="The criterion is your own"):
+        estimator.solve(readings)

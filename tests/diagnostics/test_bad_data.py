@@ -7,10 +7,10 @@ import pytest
 import dsse_opt as dsse
 from dsse_opt.cli import main
 from tests.opendss import Truth, network_of, path_of, truth_of
+from tests.warned import BAD_DATA, HINT, ODD_LEVEL, expects
 
-pytestmark = pytest.mark.usefixtures("quiet")
 
-
+@expects(BAD_DATA)
 @pytest.mark.parametrize("name", ["ieee13", "ieee123", "enwl-1-1"])
 def test_a_voltage_ten_sigma_off_is_named_first(name):
     exact, estimator = truth_of(name).readings(), dsse.Estimator(network_of(name))
@@ -24,6 +24,7 @@ def test_a_voltage_ten_sigma_off_is_named_first(name):
     assert np.mean(named) >= 0.95
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("criterion", ["wls", "rwlav"])
 def test_only_the_bad_readings_are_flagged_whatever_the_criterion(ieee13, readings, criterion):
     bad = readings.index[readings.quantity == "vm"][[4, 12]]
@@ -68,6 +69,7 @@ def hints_for(network, table, **options):
     return [(hint["kind"], hint["subject"]) for hint in hints]
 
 
+@expects(BAD_DATA, HINT)
 @pytest.mark.parametrize("sigma_too", [False, True])
 @pytest.mark.parametrize(
     ("name", "query", "factor", "kind", "subject"),
@@ -102,6 +104,7 @@ def test_a_whole_file_in_watts(ieee13, readings):
     assert "every power seems to be 1000 times too large" in told
 
 
+@expects(BAD_DATA, ODD_LEVEL)
 def test_every_voltage_line_to_line():
     table = truth_of("enwl-1-1").readings(seed=0)
     table.loc[table.quantity == "vm", ["value", "sigma"]] *= 3**0.5
@@ -110,6 +113,7 @@ def test_every_voltage_line_to_line():
     )
 
 
+@expects(BAD_DATA, HINT)
 def test_a_customer_on_the_wrong_phase_of_its_bus():
     table = Truth(path_of("enwl-1-1"), seed=0, commands="edit load.load1 bus1=34.3").readings(
         seed=0
@@ -119,6 +123,7 @@ def test_a_customer_on_the_wrong_phase_of_its_bus():
     assert hint["message"].startswith("load.load1 seems to be on phase 3, and not on phase 1")
 
 
+@expects(BAD_DATA, HINT)
 def test_a_service_line_on_the_wrong_phase():
     def street(phase):
         builder = dsse.NetworkBuilder().source("s", "p0", kv=0.4)
@@ -133,6 +138,7 @@ def test_a_service_line_on_the_wrong_phase():
     assert hints_for(street(2), dsse.simulate(street(1)).readings) == [("phase", "load.h7")]
 
 
+@expects(BAD_DATA)
 def test_an_error_that_is_no_such_blunder_gets_no_hint(ieee13, readings):
     readings.loc[readings.element == "bus.611", "value"] *= 1.04
     assert hints_for(ieee13, readings) == []
@@ -156,7 +162,8 @@ def test_the_detectable_error_is_the_closed_form(ohm, is_critical):
     assert row.critical == is_critical
 
 
-def test_an_error_of_the_detectable_size_is_flagged_and_half_of_it_is_not(quiet):
+@expects(BAD_DATA)
+def test_an_error_of_the_detectable_size_is_flagged_and_half_of_it_is_not():
     size = checked_by_a_voltmeter(0.2).residuals.detectable[2]
     assert checked_by_a_voltmeter(0.2, size).residuals.flagged[2]
     assert not checked_by_a_voltmeter(0.2, size / 2).residuals.flagged.any()

@@ -7,6 +7,7 @@ from scipy import linalg
 
 import dsse_opt as dsse
 from tests.opendss import COLUMNS
+from tests.warned import UNDERDETERMINED, expects
 
 BUSES = 9
 
@@ -29,9 +30,10 @@ def feeder(rng, loops):
     return builder.build(), admittance, loaded
 
 
+@expects(UNDERDETERMINED)
 @pytest.mark.parametrize("loops", [0, 3])
 @pytest.mark.parametrize("seed", range(25))
-def test_random_subsets_of_meters(quiet, seed, loops):
+def test_random_subsets_of_meters(seed, loops):
     rng = np.random.default_rng(seed)
     network, admittance, loaded = feeder(rng, loops)
     channels = [("vm", node) for node in range(2 * BUSES)] + [
@@ -88,7 +90,8 @@ def test_random_subsets_of_meters(quiet, seed, loops):
     assert result.summary["unmetered"] == [f"load.{node}" for node in loaded if node not in both]
 
 
-def test_the_islands_are_where_the_flows_are_known(quiet):
+@expects(UNDERDETERMINED)
+def test_the_islands_are_where_the_flows_are_known():
     """0 - 1 - 2 - 3 - 4, with nothing to tell what flows from 1 to 2 or from 3 to 4."""
     builder = dsse.NetworkBuilder().source("s", "0.1", kv=2)
     for bus in range(1, 5):

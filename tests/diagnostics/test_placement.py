@@ -5,8 +5,7 @@ import pytest
 import dsse_opt as dsse
 from dsse_opt.cli import main
 from tests.opendss import network_of
-
-pytestmark = pytest.mark.usefixtures("quiet")
+from tests.warned import UNDERDETERMINED, expects
 
 
 def worst_with(network, table, offered, meters, **options):
@@ -35,6 +34,7 @@ def test_five_placed_meters_beat_the_best_of_100_random_fives():
     assert ours < min(worst_with(network, table, offered, five, pseudo=True) for five in fives)
 
 
+@expects(UNDERDETERMINED)
 def test_a_target_makes_an_underdetermined_network_observable(ieee13):
     table = dsse.simulate(ieee13, dsse.SubstationMeters(), noise=False).readings
     result = dsse.Estimator(ieee13).solve(table)
@@ -55,7 +55,8 @@ def test_candidates_from_a_file(tmp_path, write):
     assert pd.read_csv(tmp_path / "placement.csv").meter.tolist() == ["far"]
 
 
-def test_a_voltage_that_no_candidate_reaches_does_not_hide_a_useful_meter(quiet):
+@expects(UNDERDETERMINED)
+def test_a_voltage_that_no_candidate_reaches_does_not_hide_a_useful_meter():
     builder = dsse.NetworkBuilder().source("s", "head", kv=0.4)
     for phase in (1, 2):
         builder.line(f"l{phase}", f"head.{phase}", f"h{phase}.{phase}", z_ohm=0.2)

@@ -5,12 +5,14 @@ from scipy import stats
 
 import dsse_opt as dsse
 from tests.opendss import COLUMNS, network_of, truth_of
+from tests.warned import BAD_DATA, POOR_FIT, expects
 
 DRAWS = 300
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize("name", ["ieee13", "ieee123", "enwl-1-1"])
-def test_intervals_false_alarms_and_flags_over_300_draws(quiet, name):
+def test_intervals_false_alarms_and_flags_over_300_draws(name):
     truth, estimator = truth_of(name), dsse.Estimator(network_of(name))
     exact, rng = truth.readings(), np.random.default_rng(0)
     nodes = estimator.solve(exact).voltages
@@ -62,6 +64,7 @@ def test_the_chance_of_being_outside_the_limits():
     assert table.p_outside.isna().tolist() == (table.phase == 4).tolist()
 
 
+@expects(BAD_DATA, POOR_FIT)
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -76,6 +79,6 @@ def test_the_chance_of_being_outside_the_limits():
         ({"formulation": "lindist3flow"}, "error of its own"),
     ],
 )
-def test_it_says_where_the_sigmas_are_approximate(quiet, ieee13, readings, options, cause):
+def test_it_says_where_the_sigmas_are_approximate(ieee13, readings, options, cause):
     causes = dsse.Estimator(ieee13, **options).solve(readings).summary["approximate"]
     assert [cause in text for text in causes] == [True] * bool(cause)

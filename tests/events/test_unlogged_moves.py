@@ -8,7 +8,7 @@ import dsse_opt as dsse
 from tests import moving, spoiled
 from tests.moving import bank, day, events, tap, worst_error
 from tests.opendss import path_of
-from tests.warned import with_warnings
+from tests.warned import MOST_DO_NOT_FIT, expects, with_warnings
 
 
 def habits(late):
@@ -82,6 +82,7 @@ def test_a_transfer_and_an_outage_are_events_and_no_wrong_records(network, maste
     ]
 
 
+@expects(MOST_DO_NOT_FIT)
 def test_a_wrong_impedance_beside_a_regulator_is_no_moving_tap(network, master):
     rng = np.random.default_rng(0)
     kw = 400 * rng.uniform(0.9, 1.1, (48, 6)) * (1 + 0.7 * np.sin(np.arange(48) / 7))[:, None]
@@ -89,7 +90,7 @@ def test_a_wrong_impedance_beside_a_regulator_is_no_moving_tap(network, master):
     calibration, told = with_warnings(dsse.calibrate, network, days.readings, progress=False)
     assert any("still does not fit" in text for text in told)
     assert calibration.summary["followed"] == []
-    series, _ = with_warnings(dsse.Estimator(network, calibration=calibration).solve, days.readings)
+    series = dsse.Estimator(network, calibration=calibration).solve(days.readings)
     assert series.events.empty
 
 

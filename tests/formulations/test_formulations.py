@@ -30,13 +30,13 @@ def test_each_has_its_own_variables(ieee13, readings, formulation, own):
     assert known & set(model.component_map()) == set(own.split())
 
 
-def test_lindist3flow_takes_every_transformer(quiet):
+def test_lindist3flow_takes_every_transformer():
     truth = truth_of("transformers")
     estimator = dsse.Estimator(network_of("transformers"), formulation="lindist3flow")
     assert truth.error(estimator.solve(truth.readings()), magnitude=True) < 0.01
 
 
-def test_lindist3flow_is_the_textbook_equation(quiet):
+def test_lindist3flow_is_the_textbook_equation():
     """One loaded phase: w falls by 2 Re(conj(Z) S) on it, and couples into the others."""
     own, mutual, power = 2 + 3j, 0.5 + 1j, (300 + 100j) * 1e3
     builder = dsse.NetworkBuilder().source("s", "a", kv=10 * 3**0.5).load("l", "b.1")

@@ -10,6 +10,7 @@ import dsse_opt as dsse
 from dsse_opt.formulations import FORMULATIONS
 from dsse_opt.measurements.quantities import QUANTITIES, VOLTAGES
 from tests.opendss import COLUMNS, Truth, network_of, path_of, truth_of
+from tests.warned import BAD_DATA, expects
 
 EXACT = ["ivr", "acr", "acp"]
 AT_VOLTAGES = [("bus.yy", "2"), ("bus.home", "1-2"), ("bus.dd2", "3-1")]
@@ -52,11 +53,12 @@ def misled(formulation):
     return estimator, estimator.solve(misleading())
 
 
+@expects(BAD_DATA)
 @pytest.mark.parametrize(
     ("formulation", "quantity"),
     [(name, quantity) for name, block in FORMULATIONS.items() for quantity in block.mappings],
 )
-def test_one_good_reading_brings_its_quantity_to_the_truth(quiet, formulation, quantity):
+def test_one_good_reading_brings_its_quantity_to_the_truth(formulation, quantity):
     truth, (estimator, without) = truth_of("transformers"), misled(formulation)
     for element, phase in places(quantity):
         want = truth.value(element, quantity, phase)

@@ -10,6 +10,7 @@ import dsse_opt as dsse
 from dsse_opt.cli import main
 from tests import spoiled
 from tests.ingest.conftest import HALF, METERS, assert_holds, plain
+from tests.warned import EMPTY_VALUES, GAPS, PARTLY_READ, SILENT_METERS, SOME_DO_NOT_FIT, expects
 
 STREET = """new circuit.street basekv=0.4 bus1=head
 new line.main bus1=head bus2=house r1=0.1 x1=0.03 r0=0.3 x0=0.1 c1=0 c0=0 length=1
@@ -50,7 +51,8 @@ def test_multipliers_classes_and_the_last_digit(read, truth):
     assert coarse[coarse.quantity == "p"].sigma.min() == pytest.approx(0.2 / 6**0.5, rel=0.01)
 
 
-def test_meters_on_one_element_add_up_or_follow_each_other(read, truth, quiet):
+@expects(SILENT_METERS, PARTLY_READ)
+def test_meters_on_one_element_add_up_or_follow_each_other(read, truth):
     register = {"meter": list(METERS), "element": ["load.a", "load.a", "load.c"]}
     a, b = (truth[truth.meter == name].set_index("time").kw for name in ("00417", "00418"))
     for rows, want in (
@@ -77,7 +79,8 @@ def test_a_wrong_register_is_refused(read, truth, column, cells, cause):
         read(plain(truth), {"meter": list(METERS), "element": list(METERS.values()), column: cells})
 
 
-def test_a_meter_reads_the_phases_of_its_element(read, truth, write, quiet):
+@expects(SOME_DO_NOT_FIT, GAPS)
+def test_a_meter_reads_the_phases_of_its_element(read, truth, write):
     network, truth = (
         dsse.read_network(write("s.dss", STREET.format(""))),
         truth[truth.time < "2026-01-13 02:00"],
@@ -116,8 +119,9 @@ def test_a_net_meter_covers_the_pv_behind_it(read, write, has_meter):
     )
 
 
+@expects(EMPTY_VALUES, GAPS)
 def test_a_missing_export_of_a_house_that_never_exports_is_a_close_pseudo_measurement(
-    read, truth, write, quiet
+    read, truth, write
 ):
     table = plain(truth).drop(columns="Voltage").assign(**{"Export kWh": 0.0})
     table.loc[5, "Export kWh"] = np.nan
@@ -131,7 +135,7 @@ def test_a_missing_export_of_a_house_that_never_exports_is_a_close_pseudo_measur
     assert rows.sigma.item() < 0.01
 
 
-def test_a_three_phase_total_sets_the_pseudo_measurements_of_its_phases(read, truth, write, quiet):
+def test_a_three_phase_total_sets_the_pseudo_measurements_of_its_phases(read, truth, write):
     table = plain(truth).drop(columns=["Voltage", "Export kWh"])
     table["Import kWh"] += 20  # far from the file's 3 kW
     network = dsse.read_network(write("s.dss", STREET.format("")))

@@ -12,6 +12,7 @@ from dsse_opt.ingest import spool
 from dsse_opt.ingest.channel_labels import channel_of
 from dsse_opt.io import tables
 from tests.ingest.conftest import HALF, METERS, assert_holds, known, plain
+from tests.warned import GAPS, expects
 
 SERIAL = pd.Timestamp("1899-12-30")
 
@@ -170,8 +171,9 @@ def test_no_column_is_passed_over(read, truth):
         read(plain(truth).assign(Start=truth.time.dt.time))
 
 
+@expects(GAPS)
 @pytest.mark.parametrize("names", [("1.8.0 kWh", "2.8.0 kWh"), ("Import kWh", "Export kWh")])
-def test_running_totals_with_a_rollover_a_reset_and_a_gap(read, truth, names, quiet):
+def test_running_totals_with_a_rollover_a_reset_and_a_gap(read, truth, names):
     opening = truth.groupby("meter").head(1).assign(taken=0.0, given=0.0, volts=np.nan)
     rows = pd.concat([opening, truth.assign(time=truth.time + HALF)]).sort_values(
         ["meter", "time"], ignore_index=True
@@ -212,9 +214,10 @@ def test_a_row_for_each_day(read, truth, name):
     assert_holds(read(table.iloc[:, ::-1]), truth)
 
 
+@expects(GAPS)
 @pytest.mark.parametrize("day", ["2026-03-28", "2026-10-24"])
 @pytest.mark.parametrize("shape", ["numbered", "starts", "ends", "offsets"])
-def test_days_on_which_clocks_change(read, day, shape, quiet):
+def test_days_on_which_clocks_change(read, day, shape):
     ends = pd.date_range(day, periods=2, freq="3D", tz="Europe/London")
     truth = known(pd.date_range(*ends, freq=HALF, inclusive="left"))
     table = {
@@ -233,7 +236,8 @@ def test_days_on_which_clocks_change(read, day, shape, quiet):
             read(table)
 
 
-def test_named_periods_on_the_day_of_23_hours(read, quiet):
+@expects(GAPS)
+def test_named_periods_on_the_day_of_23_hours(read):
     wall = known(pd.date_range("2026-03-29", periods=48, freq=HALF))
     wall.loc[wall.time.dt.hour == 1, ["taken", "given", "volts"]] = np.nan
     truth = wall.dropna().assign(time=lambda own: own.time.dt.tz_localize("Europe/London"))
@@ -287,8 +291,9 @@ NEM12 = ["actual_interval", "different_interval_length", "month_solar", "multipl
 NEM12 += ["multiple_quality", "substituted_interval", "upper_case_units"]
 
 
+@expects(GAPS)
 @pytest.mark.parametrize("name", NEM12)
-def test_nem12_gives_the_energies_of_nemreader(name, quiet):
+def test_nem12_gives_the_energies_of_nemreader(name):
     path = Path(os.environ.get("DSSE_OPT_DATA", "-"), "nem12", f"Example_NEM12_{name}.csv")
     if not path.is_file():
         pytest.skip("DSSE_OPT_DATA has no folder nem12")

@@ -1,10 +1,13 @@
 """The less usual properties, options and commands, each against OpenDSS's own solution."""
 
+import re
+
 import numpy as np
 import pytest
 
 import dsse_opt as dsse
 from tests.opendss import Truth
+from tests.warned import NO_POWER_FLOW, expects
 
 FEEDER = """new circuit.c basekv=11 bus1=mv mvasc3=100 mvasc1=80
 new transformer.t buses=[mv lv] conns=[delta wye] kvs=[11 0.4] kvas=[250 250] xhl=4
@@ -124,10 +127,21 @@ CASES = [
 ]
 
 
+def with_defined_currents(script):
+    """OpenDSS never sets the injected current of a load that has an open conductor, and so adds
+    whatever its memory held, as MALLOC_PERTURB_ shows. A solve as an impedance sets it to zero."""
+    before, command, after = script.partition("\nopen load.x")
+    if not command:
+        return script
+    model = re.search(r"load\.x .*model=(\d)", before)
+    solved = f"edit load.x model=2\nsolve\nedit load.x model={model[1] if model else 1}"
+    return f"{before}\n{solved}{command}{after}"
+
+
 @pytest.mark.parametrize("text", CASES, ids=lambda text: text[-50:])
 def test_it_gives_opendss_answer(write, tmp_path, text):
     path = write("f.dss", f'{FEEDER}set datapath="{tmp_path}"\n{text}')  # for what OpenDSS writes
-    truth = Truth(path)
+    truth = Truth(write("truth.dss", with_defined_currents(path.read_text())))
     assert truth.error(dsse.power_flow(dsse.read_network(path))) < 1e-6
 
 
@@ -164,6 +178,7 @@ def test_a_command_that_changes_the_loads_or_the_time_is_run(write, command, sam
     assert truth.error(dsse.power_flow(dsse.read_network(write("f.dss", text + command)))) < 1e-6
 
 
+@expects(NO_POWER_FLOW)
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -185,6 +200,6 @@ def test_a_command_that_changes_the_loads_or_the_time_is_run(write, command, sam
         ("new upfc.x bus1=b.1 bus2=c.1", r"upfc\.x cannot"),
     ],
 )
-def test_it_is_refused_by_name(write, quiet, text, message):
+def test_it_is_refused_by_name(write, text, message):
     with pytest.raises(dsse.NetworkError, match=message):
         dsse.read_network(write("f.dss", FEEDER + text))

@@ -11,9 +11,9 @@ import dsse_opt as dsse
 from dsse_opt import methods
 from dsse_opt.cli import main
 from tests.opendss import COLUMNS
+from tests.warned import DEAD_BUSES, expects
 
 pytestmark = [
-    pytest.mark.usefixtures("quiet"),
     pytest.mark.filterwarnings(
         "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::RuntimeWarning"
     ),
@@ -104,6 +104,7 @@ def everything():
     return net
 
 
+@expects(DEAD_BUSES)
 def test_every_element_against_its_power_flow():
     net = everything()
     state = dsse.power_flow(network := dsse.read_network(net))
@@ -115,6 +116,7 @@ def test_every_element_against_its_power_flow():
         assert totals[f"{kind}.0"] == pytest.approx(net[f"res_{kind}"].p_mw[0], abs=1e-5)
 
 
+@expects(DEAD_BUSES)
 @pytest.mark.parametrize(
     "options", [{}, {"formulation": "acp"}, {"method": "two-step"}, {"method": "tracking"}]
 )

@@ -11,6 +11,7 @@ from pandapower import networks
 import dsse_opt as dsse
 from tests.io.test_pandapower import everything, phasors, pytestmark, theirs
 from tests.opendss import COLUMNS
+from tests.warned import DEAD_BUSES, expects
 
 __all__ = ["pytestmark"]
 
@@ -135,6 +136,7 @@ def solved(net):
     return net
 
 
+@expects(DEAD_BUSES)
 @pytest.mark.parametrize("name", CHANGES)
 def test_its_power_flow_and_the_estimate_from_that(name):
     CHANGES[name](net := ring())
@@ -183,6 +185,7 @@ def test_of_two_solutions_the_upper_one():
     assert net.res_bus.vm_pu[9] > lower.vm_pu[9] + 0.1
 
 
+@expects(DEAD_BUSES)
 def test_what_a_regulating_element_draws():
     for name in ("gens", "xward"):
         CHANGES[name](net := ring())
@@ -204,7 +207,7 @@ def test_gens_that_disagree_are_named_and_a_given_power_ends_the_regulation():
 
 def test_an_option_that_is_not_followed_is_named():
     pp.set_user_pf_options(net := ring(), enforce_q_lims=True, distributed_slack=False)
-    with pytest.warns(dsse.DsseWarning, match=r"not followed: enforce_q_lims$"):
+    with pytest.warns(dsse.DsseWarning, match=r"not followed: enforce_q_lims\. "):
         dsse.read_network(net)
 
 
@@ -243,6 +246,7 @@ def test_per_unit_readings_where_the_idle_network_is_near_resonance():
         assert (phasors(state) - theirs(truth.res_bus)).abs().max() < 1e-6
 
 
+@expects(DEAD_BUSES)
 def test_ratings_give_its_loading():
     net = everything()
     net.line["df"], net.trafo["df"], net.switch["in_ka"] = 0.8, 0.9, 0.2

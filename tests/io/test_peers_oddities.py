@@ -41,7 +41,7 @@ def test_opendss_scripts(write, more):
         ("new storage.s bus1=b kv=0.4 kva=9 controlmode=gfm", r"storage\.s.*grid-forming"),
     ],
 )
-def test_what_opendss_has_and_we_lack_is_refused_by_name(write, more, cause, quiet):
+def test_what_opendss_has_and_we_lack_is_refused_by_name(write, more, cause):
     with pytest.raises(dsse.NetworkError, match=cause):
         dsse.read_network(write("m.dss", STREET + more))
 
@@ -56,7 +56,7 @@ def test_a_load_and_pv_behind_a_bus_reading_are_observable(write):
     assert np.isinf(result.injections.query("element == 'generator.pv'").p_sigma_kw).any()
 
 
-def test_per_unit_between_phases_behind_an_open_conductor(write, quiet):
+def test_per_unit_between_phases_behind_an_open_conductor(write):
     motor = "new load.m bus1=b conn=delta kv=0.4 kw=9 model=2\nset voltagebases=[0.4]\ncalcv\n"
     path = write("m.dss", STREET + motor + "open line.l 1 3")
     volts = spoiled.voltages(spoiled.engine_of(path))

@@ -10,8 +10,8 @@ import dsse_opt as dsse
 from dsse_opt.cli import main
 from dsse_opt.io.networks import read_batches
 from tests.opendss import data_folder
+from tests.warned import BAD_DATA, TAKEN_AS_BALANCED, expects
 
-pytestmark = pytest.mark.usefixtures("quiet")
 CASES = [
     *("1os2msr", "1os2msr-no-angle", "inf-measurement-with-injection", "line-power-sensor"),
     *("single-node-source-asym-voltage-sensor", "transmission-case"),
@@ -34,6 +34,7 @@ def as_rows(nodes):
     return [{name: node[name] for name in ("id", "u_pu", "u_angle")} for node in nodes]
 
 
+@expects(BAD_DATA, TAKEN_AS_BALANCED)
 @pytest.mark.parametrize("case", CASES)
 def test_its_validation_cases(case):
     folder = data_folder() / "power-grid-model" / case
@@ -74,6 +75,7 @@ def test_its_validation_cases(case):
             assert error(voltages, nodes) < 1e-5, (output.name, options)
 
 
+@expects(TAKEN_AS_BALANCED)
 def test_its_batch_that_changes_the_topology(tmp_path):
     folder = data_folder() / "power-grid-model/distribution-case"
     files = [str(folder / name) for name in ("input.json", "update_batch.json")]
@@ -198,6 +200,7 @@ def test_every_component_against_its_power_flow(windings, clock, tap_side, symme
     assert error(state.voltages, as_rows(want["node"])) < 1e-6
 
 
+@expects(BAD_DATA, TAKEN_AS_BALANCED)
 def test_noisy_sensors_give_its_newton_raphson_estimate():
     document, rng = dataset(), np.random.default_rng(0)
     truth = PowerGridModel(json_deserialize(json.dumps(document))).calculate_power_flow()

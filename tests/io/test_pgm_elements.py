@@ -11,8 +11,8 @@ import dsse_opt as dsse
 from dsse_opt.measurements.function import MeasurementFunction
 from dsse_opt.measurements.probes import Locator
 from tests.io.test_pgm import as_rows, batch, dataset, error
+from tests.warned import TAKEN_AS_BALANCED, expects
 
-pytestmark = pytest.mark.usefixtures("quiet")
 ON = {"from_status": 1, "to_status": 1}
 PHASES = {"aa": 0.9, "ba": 0.3, "bb": 1.0, "ca": 0.2, "cb": 0.35, "cc": 1.2}
 NEUTRAL = {"na": 0.3, "nb": 0.3, "nc": 0.2, "nn": 1.4}
@@ -119,6 +119,7 @@ def test_a_phase_shifter_in_a_loop(degrees):
         assert error(state.voltages, as_rows(flow(document)["node"])) < 1e-6
 
 
+@expects(TAKEN_AS_BALANCED)
 @pytest.mark.parametrize("formulation", ["ivr", "acr", "acp"])
 @pytest.mark.parametrize("kind", ["sym", "asym"])
 def test_currents_with_a_local_angle_alone_meter_the_loads(kind, formulation):
@@ -131,6 +132,7 @@ def test_currents_with_a_local_angle_alone_meter_the_loads(kind, formulation):
     assert result.objective < 1e-6
 
 
+@expects(TAKEN_AS_BALANCED)
 def test_noisy_local_currents_give_its_estimate():
     document = with_asym_line(MIRRORED, BY_SEQUENCE)
     document["data"] |= {"link": [], "line": [own | ON for own in document["data"]["line"]]}
@@ -155,6 +157,7 @@ def test_the_slope_of_a_local_current(ieee13, quantity):
     assert (function.gradient(state) @ step).real == pytest.approx(change, rel=1e-6)
 
 
+@expects(TAKEN_AS_BALANCED)
 @pytest.mark.parametrize(
     ("change", "left"),
     [
@@ -176,6 +179,7 @@ def test_a_local_current_sensor_that_is_idle_or_invalid(change, left):
         assert set(dsse.read_network(document).grid.readings.query("id == 200").quantity) == left
 
 
+@expects(TAKEN_AS_BALANCED)
 def test_a_sensor_that_an_update_moves_reads_its_new_place():
     document = with_sensors(with_asym_line(MIRRORED, BY_SEQUENCE), "sym")
     first, last = (document["data"]["sym_current_sensor"][k] for k in (0, -1))

@@ -97,7 +97,7 @@ def test_a_profile_with_only_a_header(write, ieee13):
         dsse.Estimator(ieee13, pseudo=dsse.Pseudo(profile=write("p.csv", "element,factor\n")))
 
 
-def test_in_a_series_they_follow_the_metered_customers(quiet):
+def test_in_a_series_they_follow_the_metered_customers():
     network, rng, parts = dsse.cases.lv_feeder(30), np.random.default_rng(0), []
     loads = [name for name in network.elements if name.startswith("load.")]
     network = network.with_powers(dict.fromkeys(loads, 1 + 0.3j))

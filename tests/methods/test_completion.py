@@ -7,6 +7,7 @@ import pytest
 import dsse_opt as dsse
 from dsse_opt.methods.completion import _nuclear_norm
 from tests.opendss import network_of, truth_of
+from tests.warned import UNDERDETERMINED, expects
 
 
 def test_the_small_cones_give_the_nuclear_norm():
@@ -16,7 +17,8 @@ def test_the_small_cones_give_the_nuclear_norm():
     assert value == pytest.approx(np.linalg.norm(table, "nuc"), rel=1e-6)
 
 
-def test_the_error_falls_as_data_grows(quiet):
+@expects(UNDERDETERMINED)
+def test_the_error_falls_as_data_grows():
     network, errors = dsse.cases.baran_wu33_heavy(), []
     assert dsse.power_flow(network).voltages.vm_pu.min() == pytest.approx(0.82, abs=1e-3)
     for share in (0.1, 0.5):
@@ -29,8 +31,9 @@ def test_the_error_falls_as_data_grows(quiet):
     assert errors[1] < 0.01 < errors[0]
 
 
+@expects(UNDERDETERMINED)
 @pytest.mark.parametrize("name", ["transformers", "ieee123"])
-def test_unbalanced_feeders_with_half_the_readings(quiet, name):
+def test_unbalanced_feeders_with_half_the_readings(name):
     truth = truth_of(name)
     result = dsse.MatrixCompletion(network_of(name)).solve(
         truth.readings(seed=0).sample(frac=0.6, random_state=0)

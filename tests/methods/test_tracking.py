@@ -15,7 +15,7 @@ POWERS = dsse.SmartMeters(quantities=["p", "q"], power_relative=0.2)
 
 
 @pytest.mark.parametrize("name", ["mesh", "transformers"])
-def test_the_first_estimate_is_the_huber_optimum(quiet, name):
+def test_the_first_estimate_is_the_huber_optimum(name):
     truth, network = truth_of(name), network_of(name)
     assert truth.error(dsse.Tracker(network).solve(truth.readings())) < 1e-5
 
@@ -93,10 +93,12 @@ def test_old_values_are_held_and_new_meters_join(ieee13, ramp):
 def test_memory_does_not_grow_with_the_stream(ieee13, ramp):
     tracker, sizes = dsse.Tracker(ieee13), []
     tracker.update(ramp[0].readings)
+    # Each table is new, as in a stream: pandas 3 keeps references to the views of an old one.
+    arriving = [{n: c.to_numpy() for n, c in step.readings.items()} for step in ramp[1:40]]
     tracemalloc.start()
     for _ in range(2):
         for step in range(600):
-            tracker.update(ramp[1 + step % 39].readings)
+            tracker.update(pd.DataFrame(arriving[step % 39]))
         gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()

@@ -10,6 +10,7 @@ import dsse_opt as dsse
 from dsse_opt.cli import main
 from tests.metrics.conftest import HOUSES
 from tests.opendss import COLUMNS
+from tests.warned import MOST_DO_NOT_FIT, UNDERDETERMINED, expects
 
 BASE_V = 400 / 3**0.5
 NODES = [f"h{k}.{k % 3 + 1}" for k in range(HOUSES)]
@@ -60,7 +61,8 @@ def test_losses_and_unbalance(series, days):
     assert series.customers.unbalance_max_percent[20] == pytest.approx(true.max(), abs=0.06)
 
 
-def test_what_a_thief_and_an_unmetered_house_take_is_not_accounted_for(estate, days, quiet):
+@expects(MOST_DO_NOT_FIT)
+def test_what_a_thief_and_an_unmetered_house_take_is_not_accounted_for(estate, days):
     table = days.readings.copy()
     kwh = table[table.quantity == "p"].groupby("element").value.sum() / 4
     table.loc[(table.element == "load.h7") & (table.quantity != "vm"), "value"] *= 0.4
@@ -69,7 +71,8 @@ def test_what_a_thief_and_an_unmetered_house_take_is_not_accounted_for(estate, d
     assert found.answers.summary["unaccounted_kwh"] == pytest.approx(expected, rel=0.03)
 
 
-def test_what_is_not_determined_is_counted_as_unknown(estate, days, quiet):
+@expects(UNDERDETERMINED)
+def test_what_is_not_determined_is_counted_as_unknown(estate, days):
     table = days.readings
     early = table[table.time < "2025-01-06 04:00"]
     kept = (early.time >= "2025-01-06 01:00") | (early.element == "transformer.t")
@@ -168,7 +171,8 @@ def test_limits_in_the_wrong_order_are_refused(series):
         series.with_limits(1.1, 0.9)
 
 
-def test_a_gap_is_unknown_time_and_a_wide_sigma_is_no_violation(estate, days, quiet):
+@expects(MOST_DO_NOT_FIT)
+def test_a_gap_is_unknown_time_and_a_wide_sigma_is_no_violation(estate, days):
     table = days.readings.query("element == 'transformer.t' and time < '2025-01-06 10:00'")
     table = table[~table.time.between("2025-01-06 02:00", "2025-01-06 04:45")]
     found = dsse.Estimator(estate, pseudo=True).solve(table)
@@ -183,3 +187,12 @@ def test_the_report_replaces_no_file_but_a_page(write, tmp_path, capsys):
     assert main(f"estimate ieee13 --report {readings} --pseudo --out {tmp_path}/o".split()) == 2
     assert "no HTML page" in capsys.readouterr().err
     assert readings.read_text().startswith("element")
+
+
+@pytest.mark.parametrize("has_voltages", [True, False])
+def test_the_findings_say_if_no_customer_s_voltage_is_read(has_voltages):
+    network = dsse.cases.lv_feeder(4)
+    day = pd.concat(dsse.simulate(network, seed=k).readings.assign(time=k) for k in range(3))
+    is_local = (day.quantity == "vm") & (day.element != "bus.grid")
+    findings = dsse.Estimator(network).solve(day[has_voltages | ~is_local]).findings
+    assert any("No customer's voltage was read" in text for text in findings) != has_voltages

@@ -7,8 +7,8 @@ import pytest
 
 import dsse_opt as dsse
 from tests.opendss import OWN
+from tests.warned import EMPTY_VALUES, MOST_DO_NOT_FIT, NOT_SOLVED, SOME_DO_NOT_FIT, expects
 
-pytestmark = pytest.mark.usefixtures("quiet")
 NETWORKS = {
     **{name: lambda path=path: dsse.read_network(path) for name, path in OWN.items()},
     "ieee13": dsse.cases.ieee13,
@@ -51,6 +51,7 @@ def check(series, tmp_path):
             assert row.vm_min_pu == pytest.approx(volts[row.bus, int(row.phase)].min())
 
 
+@expects(MOST_DO_NOT_FIT)
 @pytest.mark.parametrize("name", NETWORKS)
 def test_networks(name, tmp_path):
     network, times = NETWORKS[name](), pd.date_range("2025-01-01", periods=14, freq="5min")
@@ -61,6 +62,7 @@ def test_networks(name, tmp_path):
     check(dsse.Estimator(network).solve(readings_of(network, times, meters)), tmp_path)
 
 
+@expects(MOST_DO_NOT_FIT)
 @pytest.mark.parametrize(
     "method",
     [
@@ -78,6 +80,7 @@ def test_methods(method, tmp_path):
     check(method(network).solve(readings_of(network, range(13))), tmp_path)
 
 
+@expects(SOME_DO_NOT_FIT)
 @pytest.mark.parametrize(
     "times", [[5], [1, 2], pd.to_datetime(["2025-01-01", "2025-01-02", "2031-01-01"])]
 )
@@ -86,6 +89,7 @@ def test_few_and_uneven_times(times, tmp_path):
     check(dsse.Estimator(network).solve(readings_of(network, times)), tmp_path)
 
 
+@expects(MOST_DO_NOT_FIT, NOT_SOLVED, EMPTY_VALUES)
 def test_meters_that_come_and_go_and_a_snapshot_that_fails(tmp_path):
     network = dsse.cases.lv_feeder(8)
     table = readings_of(network, pd.date_range("2025-01-01", periods=20, freq="1h"))

@@ -7,8 +7,14 @@ import pytest
 import dsse_opt as dsse
 from tests import spoiled
 from tests.metrics.conftest import HOUSES
-
-pytestmark = pytest.mark.usefixtures("quiet")
+from tests.warned import (
+    EMPTY_VALUES,
+    FAULTY_LEFT_OUT,
+    MOST_DO_NOT_FIT,
+    SHARED_ERRORS,
+    SOME_DO_NOT_FIT,
+    expects,
+)
 
 
 def spoil(table, name, fault, rng):
@@ -50,6 +56,7 @@ def faults_of(days, faults, seed):
     return table, dict(zip(names, verdicts, strict=True))
 
 
+@expects(SOME_DO_NOT_FIT, MOST_DO_NOT_FIT, SHARED_ERRORS, EMPTY_VALUES)
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     "faults",
@@ -66,6 +73,7 @@ def test_exactly_the_faulty_meters_are_named(estate, days, faults, seed):
     assert named(estate, table, pseudo=True) == expected
 
 
+@expects(MOST_DO_NOT_FIT, EMPTY_VALUES)
 def test_the_evidence_gives_the_size(estate, days):
     table, expected = faults_of(days, ("offset", "scaled", "shifted"), 0)
     health = dsse.Estimator(estate, pseudo=True).solve(table).meter_health
@@ -77,6 +85,7 @@ def test_the_evidence_gives_the_size(estate, days):
     assert "60 minutes late" in shifted
 
 
+@expects(SOME_DO_NOT_FIT, MOST_DO_NOT_FIT, SHARED_ERRORS)
 def test_sound_meters_are_not_named(estate, days):
     """Each draw has new noise, and voltage meters that are off within their class."""
     blamed = 0
@@ -90,6 +99,7 @@ def test_sound_meters_are_not_named(estate, days):
     assert blamed <= 1
 
 
+@expects(MOST_DO_NOT_FIT)
 @pytest.mark.parametrize(("phases", "cables"), [(0.15, 0.2), (0.03, 0), (0, 0.4)])
 def test_a_wrong_model_is_not_blamed_on_the_meters(estate, master, make_days, phases, cables):
     commands, _ = spoiled.wrong_records(master, np.random.default_rng(3), phases, cables)
@@ -98,6 +108,7 @@ def test_a_wrong_model_is_not_blamed_on_the_meters(estate, master, make_days, ph
     assert "calibrate" in " ".join(series.findings)
 
 
+@expects(FAULTY_LEFT_OUT)
 def test_a_calibration_does_not_blame_a_cable_for_a_stuck_voltage_meter(estate, days):
     table = days.readings.copy()
     rows = (
@@ -120,6 +131,7 @@ def test_meters_that_nothing_checks_are_said_to_be_critical(estate, days):
     assert "64 meters have a critical reading" in " ".join(series.findings)
 
 
+@expects(MOST_DO_NOT_FIT)
 @pytest.mark.parametrize(("factor", "verdict"), [(-1, "reversed"), (2, "scaled")])
 def test_a_faulty_meter_at_the_head_gets_no_customer_blamed(estate, days, factor, verdict):
     table = days.readings.copy()
@@ -127,12 +139,14 @@ def test_a_faulty_meter_at_the_head_gets_no_customer_blamed(estate, days, factor
     assert named(estate, table) == {"transformer.t": {verdict}}
 
 
+@expects(MOST_DO_NOT_FIT)
 def test_pseudo_measurements_convict_no_meter(estate, days):
     """The file's loads are a third of the real ones."""
     light = estate.with_powers({f"load.h{k}": 0.4 + 0.1j for k in range(HOUSES)})
     assert named(light, days.readings.query("element == 'transformer.t'"), pseudo=True) == {}
 
 
+@expects(MOST_DO_NOT_FIT)
 def test_a_reversed_head_is_named_though_steady_loads_make_it_look_like_offsets():
     network = dsse.cases.lv_feeder(12)
     table = pd.concat(dsse.simulate(network, seed=k).readings.assign(time=k) for k in range(24))

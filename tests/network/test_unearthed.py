@@ -33,7 +33,7 @@ def test_the_power_flow_and_the_estimate_are_opendss(write, name, x0):
         assert truth.error(dsse.Estimator(network, **options).solve(truth.readings())) < 1e-6
 
 
-def test_lindist3flow_takes_an_unearthed_source_for_no_mesh(write, quiet):
+def test_lindist3flow_takes_an_unearthed_source_for_no_mesh(write):
     path = write("f.dss", SCRIPTS["source"].format(1e9) + STREET)
     truth, estimator = (
         Truth(path),

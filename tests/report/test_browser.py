@@ -69,7 +69,7 @@ def hostile():
     return network, pd.concat(parts)
 
 
-def test_names_stay_text_and_values_show_under_the_pointer(hostile, visit, tmp_path, quiet):
+def test_names_stay_text_and_values_show_under_the_pointer(hostile, visit, tmp_path):
     network, readings = hostile
     series = dsse.Estimator(network).solve(readings).with_limits(0.97, 1.05)
     series.report(tmp_path / "series.html")
@@ -117,7 +117,7 @@ def test_the_story_runs_from_exports_to_pages(visit, tmp_path, capsys):
 
 
 @pytest.mark.long
-def test_the_largest_page_stays_under_ten_megabytes(visit, tmp_path, quiet):
+def test_the_largest_page_stays_under_ten_megabytes(visit, tmp_path):
     """A page keeps at most 730 points for each of 250 customers. A year takes 365; these all."""
     network, rng = dsse.cases.lv_feeder(260), np.random.default_rng(0)
     one = dsse.simulate(network).readings

@@ -4,6 +4,7 @@ import pytest
 
 import dsse_opt as dsse
 from dsse_opt.cli import main
+from tests.warned import BAD_DATA, expects
 
 
 class Page(HTMLParser):
@@ -20,7 +21,8 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_the_verdict_comes_first_and_names_stay_text(tmp_path, quiet):
+@expects(BAD_DATA)
+def test_the_verdict_comes_first_and_names_stay_text(tmp_path):
     evil = "<script>alert(1)</script>$\\x$"
     builder = dsse.NetworkBuilder(evil).source("s", "a", kv=0.4).line("l", "a", evil, z_ohm=0.01)
     network = builder.load(evil, evil, kw=30).load("b", "a", kw=9).build()

@@ -13,8 +13,8 @@ from dsse_opt.io import tables
 from dsse_opt.solvers import compiled
 from dsse_opt.solvers.elimination import Elimination
 from tests.opendss import network_of, path_of, truth_of
+from tests.warned import BAD_DATA, EMPTY_VALUES, SOME_DO_NOT_FIT, UNDERDETERMINED, expects
 
-pytestmark = pytest.mark.usefixtures("quiet")
 TIMES = pd.date_range("2024-06-01", periods=6, freq="15min")
 
 
@@ -42,6 +42,7 @@ def check(series, table, network, tolerance=1e-6, **options):
     return want
 
 
+@expects(EMPTY_VALUES)
 @pytest.mark.parametrize("name", ["mesh", "transformers", "four_wire", "ieee123", "enwl-1-1"])
 def test_wls_equals_ipopt(name):
     table = day(name)
@@ -50,6 +51,7 @@ def test_wls_equals_ipopt(name):
     check(series, table, network_of(name))
 
 
+@expects(EMPTY_VALUES)
 @pytest.mark.parametrize("power_sigma", [0.001, 2.0])
 def test_every_snapshot_has_its_own_weights_and_sigmas(power_sigma):
     network, rng = network_of("enwl-1-1"), np.random.default_rng(0)
@@ -78,6 +80,7 @@ def test_a_large_feeder_in_several_stacks_reaches_ipopts_optimum(monkeypatch):
     check(series, table, network)
 
 
+@expects(EMPTY_VALUES)
 @pytest.mark.parametrize("name", ["mesh", "transformers", "ieee123"])
 @pytest.mark.parametrize(
     ("formulation", "criterion", "solver", "tolerance"),
@@ -94,6 +97,7 @@ def test_other_formulations_are_stacked_too(name, formulation, criterion, solver
     check(series, table, network_of(name), tolerance, **options)
 
 
+@expects(BAD_DATA, SOME_DO_NOT_FIT)
 def test_a_users_own_blocks_are_stacked_too():
     class Along(dsse.Mapping):
         def expression(self, space, probe, near):
@@ -119,6 +123,7 @@ def test_a_users_own_blocks_are_stacked_too():
         check(series, table, network_of("mesh"), **options)
 
 
+@expects(EMPTY_VALUES)
 @pytest.mark.parametrize("name", ["mesh", "transformers", "four_wire", "ieee123", "enwl-1-1"])
 def test_rwlav_equals_ipopt(name):
     table = day(name)
@@ -127,6 +132,7 @@ def test_rwlav_equals_ipopt(name):
     check(series, table, network_of(name), 1e-4, criterion="rwlav")
 
 
+@expects(BAD_DATA, SOME_DO_NOT_FIT, EMPTY_VALUES)
 @pytest.mark.parametrize(
     ("options", "quantities", "compiles"),
     [
@@ -147,6 +153,7 @@ def test_any_model_is_compiled_once(monkeypatch, options, quantities, compiles):
     check(series, table, network_of("mesh"), **options)
 
 
+@expects(EMPTY_VALUES)
 def test_every_table_is_the_single_estimates():
     table = day()
     series = dsse.Estimator(network_of("mesh")).solve(table)
@@ -163,6 +170,7 @@ def test_every_table_is_the_single_estimates():
     assert series.at(TIMES[2]).objective == pytest.approx(want.objective)
 
 
+@expects(EMPTY_VALUES)
 def test_auto_falls_back_to_ipopt(monkeypatch, ieee13, readings):
     assert dsse.Estimator(ieee13).solve(readings).summary["solver"] == "gauss-newton"
     real = Elimination.step
@@ -173,6 +181,7 @@ def test_auto_falls_back_to_ipopt(monkeypatch, ieee13, readings):
     assert dsse.Estimator(network_of("mesh")).solve(day()).summary["solvers"] == {"ipopt": 6}
 
 
+@expects(UNDERDETERMINED, EMPTY_VALUES)
 def test_an_underdetermined_snapshot_and_a_bad_reading():
     table = day()
     table = table[(table.time != TIMES[3]) | (table.element == "vsource.source")].copy()
@@ -193,6 +202,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(streaming, "_ROWS_PER_BLOCK", 300)
 
 
+@expects(EMPTY_VALUES)
 @pytest.mark.parametrize("options", [{}, {"format": "parquet"}, {"jobs": 2}])
 def test_streaming_gives_the_same_tables(small_pieces, tmp_path, options):
     table, estimator = (
@@ -235,7 +245,7 @@ def test_a_tracker_takes_a_series_at_mixed_rates(ieee13, readings):
     assert series.residuals.residual.abs().lt(4 * series.residuals.sigma).all()
 
 
-def test_a_barely_determined_series_keeps_to_real_currents(quiet):
+def test_a_barely_determined_series_keeps_to_real_currents():
     """With a third of the customers unread, noise can be explained by huge opposite currents."""
     network = dsse.read_network(path_of("enwl-1-1"))
     unread = [name for name in network.elements if name.startswith("load.")][::3]

@@ -4,8 +4,6 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 import dsse_opt as dsse
 
-pytestmark = pytest.mark.usefixtures("quiet")
-
 
 def linear(network, criterion="rwlav", **options):
     return dsse.Estimator(network, formulation="lindist3flow", criterion=criterion, **options)

@@ -17,8 +17,7 @@ from dsse_opt.formulations.ivr_matrices import Shortcut
 from dsse_opt.solvers.compiled import CompiledProblem
 from dsse_opt.solvers.least_squares import LeastSquares
 from tests.opendss import COLUMNS, network_of, truth_of
-
-pytestmark = pytest.mark.usefixtures("quiet")
+from tests.warned import UNDERDETERMINED, expects
 
 
 @settings(max_examples=12)
@@ -126,6 +125,7 @@ def test_a_long_series_has_a_dense_inverses_sigmas_and_ipopts_voltages(power_sig
         )
 
 
+@expects(UNDERDETERMINED)
 @pytest.mark.parametrize("pseudo", [False, True])
 @pytest.mark.parametrize("criterion", ["wls", "wlav"])
 def test_snapshots_that_lack_meters_stay_in_the_stack(pseudo, criterion):

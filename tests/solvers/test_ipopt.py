@@ -48,9 +48,7 @@ def circle(least=0.0):
 
 @pytest.mark.parametrize("formulation", ["ivr", "acp", "lindist3flow"])
 @pytest.mark.parametrize("criterion", ["wls", "rwlav"])
-def test_casadis_ipopt_gives_cyipopts_answer(
-    monkeypatch, ieee13, readings, quiet, formulation, criterion
-):
+def test_casadis_ipopt_gives_cyipopts_answer(monkeypatch, ieee13, readings, formulation, criterion):
     results = []
     for name in ("cyipopt", "casadi"):
         use(monkeypatch, name)
@@ -158,7 +156,7 @@ def test_multipliers_are_the_optimums_slopes(solver, power):
         ("gauss-newton", {"max_iter": np.int64(90), "tol": np.float64(1e-7)}),
     ],
 )
-def test_options_may_be_numpy_scalars(ieee13, readings, quiet, solver, options):
+def test_options_may_be_numpy_scalars(ieee13, readings, solver, options):
     blocks = {"formulation": "lindist3flow", "criterion": "rwlav"} if solver == "highs" else {}
     estimator = dsse.Estimator(ieee13, solver=solver, solver_options=options, **blocks)
     assert estimator.solve(readings).summary["solver"] == solver

@@ -4,12 +4,13 @@ import pytest
 import dsse_opt as dsse
 from dsse_opt.solvers import dispatch
 from tests.opendss import network_of, truth_of
+from tests.warned import UNDERDETERMINED, expects
 
 SOLVERS = ["gauss-newton", "subspace", "orthogonal"]
 
 
 @pytest.mark.parametrize("name", ["four_wire", "mesh", "ieee13", "ieee37", "ieee123", "enwl-1-1"])
-def test_they_reach_ipopts_objective(quiet, name):
+def test_they_reach_ipopts_objective(name):
     table = truth_of(name).readings(seed=0)
     want = dsse.Estimator(network_of(name), solver="ipopt").solve(table).objective
     for solver in SOLVERS:
@@ -18,9 +19,10 @@ def test_they_reach_ipopts_objective(quiet, name):
         assert result.objective == pytest.approx(want, rel=1e-6)
 
 
+@expects(UNDERDETERMINED)
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("formulation", ["acr", "acp", "lindist3flow"])
-def test_other_formulations_and_too_few_readings(quiet, ieee13, readings, formulation, solver):
+def test_other_formulations_and_too_few_readings(ieee13, readings, formulation, solver):
     for table in (readings, readings[:30]):
         want, got = (
             dsse.Estimator(ieee13, formulation=formulation, solver=name).solve(table)
@@ -61,7 +63,7 @@ def test_no_convergence_is_no_estimate(ieee13, readings, solver):
         dsse.Estimator(ieee13, solver=solver, solver_options={"max_iter": 1}).solve(readings)
 
 
-def test_gao_and_yus_metering(quiet):
+def test_gao_and_yus_metering():
     network, meters = dsse.cases.ieee13_ami(), dsse.AMIMeters(head="line.650632")
     exact = dsse.simulate(network, meters, noise=False)
     read = exact.readings.groupby("element").quantity.agg(set)
