@@ -42,11 +42,11 @@ def rows(data, folder):
         network = dsse.read_network(data / FEEDERS[name])
         readings = days(network, data)
         for meters in ("sound", "one reversed"):
-            own = (
+            is_reversed = (
                 readings.element
                 == readings.element[readings.element.str.startswith("load")].iloc[0]
             )
-            readings.loc[own, "value"] *= -1 if meters == "one reversed" else 1
+            readings.loc[is_reversed, "value"] *= -1 if meters == "one reversed" else 1
             readings.to_csv(folder / "day.csv", index=False)
 
             def stream(network=network, **options):

@@ -38,17 +38,19 @@ def by_correlation(readings, recorded):
     head = volts[~volts.element.str.startswith("load.")].pivot(
         index="time", columns="phase", values="value"
     )
-    own = volts[volts.element.isin(recorded.index)].pivot(
+    by_meter = volts[volts.element.isin(recorded.index)].pivot(
         index="time", columns="element", values="value"
     )
-    own = own[recorded.index]
+    by_meter = by_meter[recorded.index]
 
     def nearest(references):
-        return pd.DataFrame({phase: own.corrwith(ref) for phase, ref in references}).idxmax(axis=1)
+        return pd.DataFrame({phase: by_meter.corrwith(ref) for phase, ref in references}).idxmax(
+            axis=1
+        )
 
     grouped = recorded
     for _ in range(5):
-        grouped = nearest((p, own.loc[:, grouped == p].mean(axis=1)) for p in grouped.unique())
+        grouped = nearest((p, by_meter.loc[:, grouped == p].mean(axis=1)) for p in grouped.unique())
     return nearest((int(phase), head[phase]) for phase in head), grouped
 
 
@@ -83,8 +85,8 @@ def feeder(master, data, folder):
         row["Pearson"] = max((guess == real).sum() for guess in by_correlation(some, recorded))
         row |= {"sure": sure.sum(), "sure and right": (sure & right).sum()}
         print(row, file=sys.stderr, flush=True)
-        for when, own in (("record", network), ("found", calibration.network)):
-            ohm = path_ohm(own)
+        for when, candidate in (("record", network), ("found", calibration.network)):
+            ohm = path_ohm(candidate)
             row[f"R, {when}"], row[f"X, {when}"] = (
                 abs(ohm.real / true.real - 1),
                 abs(ohm.imag / true.imag - 1),
@@ -93,21 +95,21 @@ def feeder(master, data, folder):
 
 
 def totals(rows):
-    for steps, own in pd.DataFrame(rows).groupby("snapshots"):
+    for steps, group in pd.DataFrame(rows).groupby("snapshots"):
         yield {
             "snapshots": steps,
-            "feeders": len(own),
-            "customers": own.customers.sum(),
+            "feeders": len(group),
+            "customers": group.customers.sum(),
             **{
-                f"right, {k}, %": f"{100 * own[k].sum() / own.customers.sum():.2f}"
+                f"right, {k}, %": f"{100 * group[k].sum() / group.customers.sum():.2f}"
                 for k in ("ours", "Pearson")
             },
-            "feeders behind Pearson": (own.ours < own.Pearson).sum(),
-            "over 0.99": own.sure.sum(),
-            "of those right": own["sure and right"].sum(),
+            "feeders behind Pearson": (group.ours < group.Pearson).sum(),
+            "over 0.99": group.sure.sum(),
+            "of those right": group["sure and right"].sum(),
             **{
-                f"median error of {k}, %": 100 * np.median(np.concatenate(own[k].tolist()))
-                for k in own.columns[-4:]
+                f"median error of {k}, %": 100 * np.median(np.concatenate(group[k].tolist()))
+                for k in group.columns[-4:]
             },
         }
 
@@ -142,5 +144,5 @@ if __name__ == "__main__":
         else:
             masters = sorted(data.glob("enwl/networks/*/Feeder_1/Master.dss"))
             table(
-                list(totals([row for own in masters for row in feeder(own, data, Path(scratch))]))
+                list(totals([row for path in masters for row in feeder(path, data, Path(scratch))]))
             )

@@ -39,7 +39,9 @@ def single_phase_spurs(master):
         if len(phases(ends[0])) > 1 and all(len(phases(end)) == 1 for end in ends[1:]):
             spur = [first]
             for name in spur:
-                spur += [own for end in buses[name][1:] for own in leaving[end.partition(".")[0]]]
+                spur += [
+                    branch for end in buses[name][1:] for branch in leaving[end.partition(".")[0]]
+                ]
             yield phases(ends[0]), {name: buses[name] for name in spur}
 
 

@@ -131,11 +131,13 @@ def feeder(master, data):
         else "right records: {changed} changed, coverage {coverage:.1%}, "
         "RMSE from {rmse_before:.5f} to {rmse_after:.5f}".format(**right)
     ]
-    for own in wrong:
-        count = sum(finding["is_right"] for finding in own["findings"])
-        found = f"{own['phases_found']} of {own['wrong_phases']} phases found, "
-        found += f"{count} of {len(own['findings'])} findings right"
-        parts.append(f"{own['snapshots']} snapshots: {'failed' if own['failed'] else found}")
+    for outcome in wrong:
+        count = sum(finding["is_right"] for finding in outcome["findings"])
+        found = f"{outcome['phases_found']} of {outcome['wrong_phases']} phases found, "
+        found += f"{count} of {len(outcome['findings'])} findings right"
+        parts.append(
+            f"{outcome['snapshots']} snapshots: {'failed' if outcome['failed'] else found}"
+        )
     seconds = time.perf_counter() - started
     line = f"{name}, {demand.shape[1]} houses, {seconds:.0f} s; {'; '.join(parts)}"
     print(line, file=sys.stderr, flush=True)
@@ -157,7 +159,7 @@ def percent(part, whole=1):
 
 def right_totals(results):
     """Pool the feeders by their customers, so that every estimated voltage counts once."""
-    runs = pd.DataFrame([own for own in results if not own["failed"]])
+    runs = pd.DataFrame([result for result in results if not result["failed"]])
     row = {"feeders with right records": len(results), "failed": len(results) - len(runs)}
     if runs.empty:
         return [row]
@@ -191,14 +193,14 @@ def phase_totals(results):
 def finding_totals(results):
     for snapshots, runs in pd.DataFrame(results).groupby("snapshots", sort=False):
         columns = ["parameter", "probability", "is_right"]
-        findings = pd.DataFrame([row for own in runs.findings for row in own], columns=columns)
-        for parameter, own in [*findings.groupby("parameter"), ("all", findings)]:
+        findings = pd.DataFrame([row for item in runs.findings for row in item], columns=columns)
+        for parameter, item in [*findings.groupby("parameter"), ("all", findings)]:
             yield {
                 "snapshots": snapshots,
                 "parameter": parameter,
-                f"findings given {LEAST_PROBABILITY} or more": len(own),
-                "mean probability, %": percent(own.probability.sum(), len(own)),
-                "right, %": percent(own.is_right.sum(), len(own)),
+                f"findings given {LEAST_PROBABILITY} or more": len(item),
+                "mean probability, %": percent(item.probability.sum(), len(item)),
+                "right, %": percent(item.is_right.sum(), len(item)),
             }
 
 
@@ -214,7 +216,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(options.jobs) as pool:
         spread = pool.map if options.jobs > 1 else map
         right, wrong = zip(*spread(partial(feeder, data=data), masters), strict=True)
-    wrong = [result for own in wrong for result in own]
+    wrong = [result for chunk in wrong for result in chunk]
     table(right_totals(right))
     table(list(phase_totals(wrong)))
     table(list(finding_totals(wrong)))

@@ -63,7 +63,10 @@ def cost(master, network, kw):
     still = spoiled.days(master, [], np.random.default_rng(1), kw, at_source=True).readings
     for name, capacitor_moves in (("50 tap moves", False), ("46 tap and 4 capacitor moves", True)):
         moving = logged_day(master, kw, capacitor_moves)
-        runs = [[seconds(network, own) for own in (still, moving)] for _ in range(REPEATS)]
+        runs = [
+            [seconds(network, day_readings) for day_readings in (still, moving)]
+            for _ in range(REPEATS)
+        ]
         (plain, _), (changing, events) = np.median(runs, axis=0)
         yield {
             "log": name,
@@ -91,9 +94,9 @@ def unlogged(master, network, data, seed):
     series = dsse.Estimator(network, calibration=calibration).solve(second.readings)
     true, errors = second.taps.filter(like=".reg"), []
     for name in true:
-        own = series.events[series.events.element == name]
-        start = own.before.iloc[0] if len(own) else calibration.network.grid.elements[name].tap
-        found = own.set_index("time").after.reindex(true.index).ffill().fillna(start)
+        moves = series.events[series.events.element == name]
+        start = moves.before.iloc[0] if len(moves) else calibration.network.grid.elements[name].tap
+        found = moves.set_index("time").after.reindex(true.index).ffill().fillna(start)
         errors.append(np.abs(found - true[name]) / STEP)
     rmse, coverage, _ = second.scores(series)
     return {

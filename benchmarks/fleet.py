@@ -43,14 +43,14 @@ def make(folder, data, count):
     readings = pd.concat(parts)
     is_home = readings.element.str.startswith("load.")
     wide = readings[is_home].pivot_table("value", ["time", "feeder", "element"], "quantity")
-    wide = wide.reset_index().assign(meter=lambda own: own.feeder + "-" + own.element.str[5:])
+    wide = wide.reset_index().assign(meter=lambda part: part.feeder + "-" + part.element.str[5:])
     register = wide[["meter", "feeder", "element"]].drop_duplicates()
     register.to_csv(folder / "register.csv", index=False)
     columns = {"Meter": wide.meter, "Interval Start": wide.time, "Voltage (V)": wide.vm.round(1)}
     export = pd.DataFrame(columns | {"Import (kWh)": (wide.p.clip(lower=0) / 2).round(3)})
-    for number, (date, own) in enumerate(export.groupby(wide.time.dt.date), 1):
+    for number, (date, part) in enumerate(export.groupby(wide.time.dt.date), 1):
         (day := folder / f"day{number}").mkdir()
-        own.to_csv(day / "customers.csv", index=False)
+        part.to_csv(day / "customers.csv", index=False)
         heads = readings[~is_home & (readings.time.dt.date == date)]
         heads.to_csv(day / "substations.csv", index=False)
     return len(register)

@@ -48,9 +48,9 @@ def reduced_feeder(path):
     circuit, lines = reduce(assembly.circuit).circuit, []
     ohm = circuit.impedance * assembly.bus_base_v[0] ** 2 / assembly.base_va
     for row in range(3, circuit.series, 3):
-        own, mutual = ohm[row, row], ohm[row, row + 1]
+        self_ohm, mutual = ohm[row, row], ohm[row, row + 1]
         ends = circuit.node_bus[circuit.incidence[[row]].indices].tolist()
-        lines.append((*ends, own - mutual, own + 2 * mutual))
+        lines.append((*ends, self_ohm - mutual, self_ohm + 2 * mutual))
     customers = [
         (assembly.bus_index[i.terminal.bus], i.feed_nodes[0]) for i in network.grid.injections
     ]

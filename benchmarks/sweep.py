@@ -60,8 +60,8 @@ def pandapower_cases():
             continue
         variants = VARIANTS.get(name, {})
         for values in itertools.product(*variants.values()):
-            own = partial(make, **dict(zip(variants, values, strict=True)))
-            yield " ".join([name, *map(str, values)]), partial(pandapower_case, own)
+            variant = partial(make, **dict(zip(variants, values, strict=True)))
+            yield " ".join([name, *map(str, values)]), partial(pandapower_case, variant)
 
 
 def pandapower_case(make):
@@ -89,8 +89,8 @@ def pandapower_case(make):
     for column in () if is_unbalanced else ("p_mw", "q_mvar"):
         parts = [solved.res_shunt[column].groupby(net.shunt.bus).sum()]
         for ward in (net.ward, net.xward):
-            own = ward[column.replace("_", "z_")] * ward.in_service
-            parts.append(own.groupby(ward.bus).sum() * buses.vm_pu**2)
+            in_shunt = ward[column.replace("_", "z_")] * ward.in_service
+            parts.append(in_shunt.groupby(ward.bus).sum() * buses.vm_pu**2)
         buses[column] -= sum(part.reindex(buses.index).fillna(0) for part in parts)
     kinds = "ext_grid gen sgen load storage motor ward xward asymmetric_load asymmetric_sgen"
     fed = buses.index.intersection(pd.concat([net[kind].bus for kind in kinds.split()]).unique())
@@ -122,8 +122,10 @@ def pgm_case(path, symmetric):
         if any(np.isnan(grid[k][f"{x}_specified"]).any() for k in kinds for x in "pq"):
             found = PowerGridModel(grid).calculate_state_estimation(max_iterations=100)
             for kind, x in itertools.product(kinds, "pq"):
-                own, grid[kind]["type"] = found[kind][x], 0
-                grid[kind][f"{x}_specified"] = own if kind.startswith("sym") else own[:, None] / 3
+                found_power, grid[kind]["type"] = found[kind][x], 0
+                grid[kind][f"{x}_specified"] = (
+                    found_power if kind.startswith("sym") else found_power[:, None] / 3
+                )
         grid = {kind: rows for kind, rows in grid.items() if "sensor" not in kind}
         grid["source"]["u_ref"] = np.nan_to_num(grid["source"]["u_ref"], nan=1)
         nodes = PowerGridModel(grid).calculate_power_flow(symmetric=symmetric)["node"]

@@ -45,8 +45,8 @@ def write_utility(folder, names, edits=lambda number, day: ()):
         folder / "register.csv", index=False
     )
     export = wide.rename(columns={"p": "Import kW", "q": "Import kvar", "vm": "Voltage (V)"})
-    for number, (date, own) in enumerate(export.groupby(wide.time.dt.date), 1):
+    for number, (date, export_rows) in enumerate(export.groupby(wide.time.dt.date), 1):
         (day := folder / f"day{number}").mkdir()
-        own.drop(columns=["feeder", "element"]).to_csv(day / "homes.csv", index=False)
+        export_rows.drop(columns=["feeder", "element"]).to_csv(day / "homes.csv", index=False)
         table[~is_home & (table.time.dt.date == date)].to_csv(day / "heads.csv", index=False)
     return truth

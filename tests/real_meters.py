@@ -238,9 +238,9 @@ class Truth:
 
 def interval_means(values, late_steps=0, last_minutes=30):
     """Average the last minutes of each half hour, by a clock that is so many steps late."""
-    own = values[1 + late_steps : len(values) - 1 + late_steps]
-    own = own.reshape(-1, STEPS_IN_INTERVAL, *values.shape[1:])
-    return own[:, -(last_minutes // STEP_MINUTES) :].mean(axis=1)
+    kept = values[1 + late_steps : len(values) - 1 + late_steps]
+    kept = kept.reshape(-1, STEPS_IN_INTERVAL, *values.shape[1:])
+    return kept[:, -(last_minutes // STEP_MINUTES) :].mean(axis=1)
 
 
 def run(record, commands, rng, demand=None, *, real=None):

@@ -99,12 +99,15 @@ def days(master, commands, rng, kw, *, gains=None, each=lambda step: (), at_sour
         amps.append(dss.PDElements.AllMaxCurrents(True))
         taps.append({f"transformer.{t.Name()}": t.Wdg(2) or t.Tap() for t in dss.Transformers})
         losses.append(dss.Circuit.Losses()[0] / 1e3)
-        for name, phases in (*((f"load.{n}", own) for n, own in labels.items()), (head, "123")):
+        for name, phases in (
+            *((f"load.{n}", labelled) for n, labelled in labels.items()),
+            (head, "123"),
+        ):
             dss.Circuit.SetActiveElement(name)
-            element, own = dss.CktElement, side if name == head else 1
+            element, terminal = dss.CktElement, side if name == head else 1
             width = element.NumConductors()
             v, i = (
-                np.array(part).view(complex)[(own - 1) * width :][:width]
+                np.array(part).view(complex)[(terminal - 1) * width :][:width]
                 for part in (element.Voltages(), element.Currents())
             )
             across = v if name == head else v - v[-1]
@@ -116,7 +119,7 @@ def days(master, commands, rng, kw, *, gains=None, each=lambda step: (), at_sour
                     ("q", kva[k].imag),
                 ):
                     value *= (gains or {}).get((name, quantity), 1)
-                    rows.append((time, name, quantity, phase, own, value))
+                    rows.append((time, name, quantity, phase, terminal, value))
     table = pd.DataFrame(rows, columns=["time", "element", "quantity", "phase", "side", "value"])
     share = np.where(table.quantity == "vm", VOLTS, POWERS)
     table["sigma"] = np.maximum(share * table.value.abs(), 0.003)

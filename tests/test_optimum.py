@@ -21,7 +21,9 @@ def metered(name):
     for quantity, column, unit in (("p", "p_mw", "mw"), ("q", "q_mvar", "mvar")):
         shunts = net.res_shunt[column].groupby(net.shunt.bus).sum()
         powers = net.res_bus[column].sub(shunts, fill_value=0)
-        rows += [(f"bus.{bus}", quantity, "total", own, 1.0, unit) for bus, own in powers.items()]
+        rows += [
+            (f"bus.{bus}", quantity, "total", power, 1.0, unit) for bus, power in powers.items()
+        ]
     truth = net.res_bus.vm_pu.to_numpy()
     return dsse.read_network(net), pd.DataFrame(rows, columns=[*COLUMNS, "unit"]), truth
 
@@ -56,7 +58,7 @@ def test_a_false_optimum_is_left_for_the_other_start(case300, monkeypatch):
 
 def test_a_false_optimum_is_never_called_solved(case300, monkeypatch):
     network, readings, _ = case300
-    monkeypatch.setattr(Starts, "_polar", lambda own, now: own._layout.starts(now))
+    monkeypatch.setattr(Starts, "_polar", lambda starts, now: starts._layout.starts(now))
     with pytest.raises(dsse.SolveError, match="no plausible state") as caught:
         dsse.Estimator(network).solve(readings)
     assert caught.value.status == "implausible"

@@ -248,8 +248,10 @@ def test_a_mapping_on_an_instance_is_used_counted_and_kept_to_it(network, times)
     formulation = dsse.IVR()
     formulation.mappings["vm"] = ReadsHigh()
     table = pd.concat(READINGS.assign(time=k) for k in range(times)) if times else READINGS
-    for own, factor in ((formulation, 1.1), (dsse.IVR(), 1)):
-        head = dsse.Estimator(network, formulation=own).solve(table).voltages.query("bus == 'head'")
+    for block, factor in ((formulation, 1.1), (dsse.IVR(), 1)):
+        head = (
+            dsse.Estimator(network, formulation=block).solve(table).voltages.query("bus == 'head'")
+        )
         np.testing.assert_allclose(head.vm_v, 235 / factor)
         np.testing.assert_allclose(head.vm_sigma_pu * 400 / 3**0.5, 0.2 / factor, rtol=1e-3)
 

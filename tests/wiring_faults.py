@@ -39,7 +39,9 @@ def _some_joint(rng, first=1, last=PER_FEEDER - 1):
 def _within(k, sections):
     """The joints of the same feeder that are at most so many sections away."""
     near = range(k - sections, k + sections + 1)
-    return [own for own in near if own // PER_FEEDER == k // PER_FEEDER]
+    return [
+        near_customer for near_customer in near if near_customer // PER_FEEDER == k // PER_FEEDER
+    ]
 
 
 def _joint(ohm, conductor, rng):
@@ -54,7 +56,7 @@ def _joint(ohm, conductor, rng):
         f"xmatrix=[{nothing}] cmatrix=[{nothing}] length={length_km} units=km",
         f"edit line.m{k} bus1=joint.1.2.3.4",
     )
-    return Fault("joint", frozenset(f"line.m{own}" for own in _within(k, 3)), commands)
+    return Fault("joint", frozenset(f"line.m{section}" for section in _within(k, 3)), commands)
 
 
 def neutral_joint(ohm, rng):
@@ -69,7 +71,9 @@ def unrecorded_load(kw, rng):
     """A steady load, or a generator if `kw` is negative. Any place on its feeder counts."""
     k, phase = _some_joint(rng), rng.integers(1, 4)
     command = f"new load.hidden phases=1 bus1=j{k}.{phase}.4 kv=0.24 kw={kw} pf=0.97"
-    buses = frozenset(f"bus.{kind}{own}" for own in _within(k, PER_FEEDER) for kind in "jh")
+    buses = frozenset(
+        f"bus.{kind}{customer}" for customer in _within(k, PER_FEEDER) for kind in "jh"
+    )
     return Fault("unrecorded_load", buses, (command,))
 
 

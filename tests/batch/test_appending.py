@@ -47,7 +47,7 @@ def run(master, readings, out, estimator=None, **options):
 def assert_same(folder, other, format="csv"):
     read = pd.read_csv if format == "csv" else pd.read_parquet
     for name in TABLES:
-        first, second = (read(own / f"{name}.{format}") for own in (folder, other))
+        first, second = (read(place / f"{name}.{format}") for place in (folder, other))
         pd.testing.assert_frame_equal(first, second, rtol=1e-3, atol=0.02, obj=name)
 
 
@@ -150,18 +150,18 @@ def test_a_run_that_is_killed_at_any_moment_is_finished_by_the_next(
         return subprocess.run(command, capture_output=True, text=True, env=environment)
 
     moments = int(attempt("whole", 10**6).stdout)
-    files = {own.name: own.read_bytes() for own in (tmp_path / "whole").iterdir()}
+    files = {file.name: file.read_bytes() for file in (tmp_path / "whole").iterdir()}
     rng = np.random.default_rng(0)
     # One moment is among the last few, while the files move into the folder.
     for moment in [*rng.integers(1, moments, 2).tolist(), moments - int(rng.integers(2, 8))]:
         assert attempt(str(moment), moment).returncode == 9
         run(master, path, folder := tmp_path / str(moment), append=True)
-        assert {own.name for own in folder.iterdir()} == set(files)
+        assert {file.name for file in folder.iterdir()} == set(files)
         for name in TABLES:
             assert (folder / f"{name}.csv").read_bytes() == files[f"{name}.csv"], (moment, name)
         found, expected = (
-            json.loads(own)
-            for own in ((folder / "summary.json").read_bytes(), files["summary.json"])
+            json.loads(file)
+            for file in ((folder / "summary.json").read_bytes(), files["summary.json"])
         )
         assert found["answers"] == expected["answers"]
 

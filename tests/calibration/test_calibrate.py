@@ -65,7 +65,7 @@ def test_what_the_readings_cannot_tell_keeps_its_record_and_its_prior(wrong):
 @expects(MOST_DO_NOT_FIT)
 def test_a_third_day_gains_as_much_as_the_first_two(wrong, street):
     estimator = dsse.Estimator(wrong.network, calibration=wrong.calibration)
-    own, later = (
+    this_day, later = (
         wrong.days.scores(estimator.solve(wrong.days.readings[part]))
         for part in (wrong.seen, ~wrong.seen)
     )
@@ -74,7 +74,7 @@ def test_a_third_day_gains_as_much_as_the_first_two(wrong, street):
     )
     right = street()[1]
     limit = right.scores(dsse.Estimator(wrong.network).solve(right.readings))[0]
-    assert later[0] < 1.15 * own[0] < 1.4 * limit < before[0] / 3
+    assert later[0] < 1.15 * this_day[0] < 1.4 * limit < before[0] / 3
     assert 0.9 < later[1] < 0.99
 
 
@@ -149,9 +149,9 @@ def test_pv_moves_with_its_house(street, write, tmp_path):
     master = write("pv.dss", street(steps=1)[0].read_text().replace("set voltagebases", pv))
     rng, edits = np.random.default_rng(0), ["load.h4.bus1=h4.1", "generator.pv.bus1=h4.1"]
     table = spoiled.days(master, edits, rng, rng.gamma(2, 1, (48, 18))).readings
-    own = table[(table.element == "load.h4") & (table.quantity != "vm")]
-    own = own.assign(element="generator.pv", value=3.0 * (own.quantity == "p"), sigma=0.01)
-    calibration = dsse.calibrate(dsse.read_network(master), pd.concat([table, own]))
+    roof = table[(table.element == "load.h4") & (table.quantity != "vm")]
+    roof = roof.assign(element="generator.pv", value=3.0 * (roof.quantity == "p"), sigma=0.01)
+    calibration = dsse.calibrate(dsse.read_network(master), pd.concat([table, roof]))
     assert changed(calibration, "phase") == {"load.h4": 1, "generator.pv": 1}
     calibration.save(tmp_path)
     assert opendss_error(master, tmp_path, calibration) < 1e-5

@@ -172,8 +172,8 @@ def test_the_habits_make_a_live_estimate_better_and_its_sigmas_hold(master, fold
     assert rmse < today.scores(plain)[0]
     is_car = today.readings.element.eq("load.h5") & today.readings.quantity.eq("p")
     errors = [
-        own.injections.query("element == 'load.h5'").p_kw.to_numpy() - today.exact[is_car]
-        for own in (series, plain)
+        each_series.injections.query("element == 'load.h5'").p_kw.to_numpy() - today.exact[is_car]
+        for each_series in (series, plain)
     ]
     assert errors[0].std() < errors[1].std() / 1.5
     assert 0.88 < coverage < 0.995

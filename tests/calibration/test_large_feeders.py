@@ -71,7 +71,10 @@ def both(request, poles):
         if request.param == "plain":
             start = replace(start, errors=replace(start.errors, levels={}))
         options = [
-            (item, own) for item in start.phases for own in item.options if own != item.phase
+            (item, other_phase)
+            for item in start.phases
+            for other_phase in item.options
+            if other_phase != item.phase
         ]
         priors = np.array([item.sigma for item in (*start.parameters, *start.lasting)])
         start = start.with_values(0.01 * priors * rng.normal(size=len(priors)))
@@ -107,7 +110,7 @@ def test_the_equations_in_parts_are_the_dense_ones(both):
 
 def test_the_posterior_in_parts_is_the_dense_one(both, monkeypatch):
     correction, priors, *equations = both
-    want, got = (Posterior(own, correction, priors, 1.5) for own in equations)
+    want, got = (Posterior(problem, correction, priors, 1.5) for problem in equations)
     options, every = np.random.default_rng(0).random(len(want.rest)), np.arange(len(priors))
     assert_same(got.rest, want.rest)
     assert_same(got.sigmas / want.sigmas, np.ones(len(priors)))
@@ -124,8 +127,8 @@ def test_the_posterior_in_parts_is_the_dense_one(both, monkeypatch):
     given = want.given(want.mean(), held, 0.1 * priors) / want.sigmas
     for most in (0, len(priors)):
         monkeypatch.setattr(posterior, "_MOST_HELD", most)
-        for own in (want, got):
-            assert_same(own.given(want.mean(), held, 0.1 * priors) / want.sigmas, given)
+        for problem in (want, got):
+            assert_same(problem.given(want.mean(), held, 0.1 * priors) / want.sigmas, given)
 
 
 def test_a_calibration_in_parts_finds_moved_transformers(poles, monkeypatch):

@@ -141,9 +141,9 @@ def check_derivatives(correction):
     )
     for column, parameter in enumerate(found):
 
-        def drawn(state, own=columns == column):
+        def drawn(state, picked=columns == column):
             right = np.zeros(circuit.size, complex)
-            right[rows[own]] = -(matrix @ state)[own]
+            right[rows[picked]] = -(matrix @ state)[picked]
             right[circuit.floating[0]] = 0
             return right
 
@@ -170,15 +170,15 @@ def test_the_three_factors_on_a_line_compose(write):
     check_derivatives(correction)
     pairs = zip(correction.parameters, correction.logs, strict=True)
     factor = {p.name: p.value(log) for p, log in pairs if p.element == "linecode.main"}
-    own = factor["impedance"] * next(
+    scale = factor["impedance"] * next(
         p.value(log)
         for p, log in zip(correction.parameters, correction.logs, strict=True)
         if p.element == "line.two"
     )
     ohm = correction.network.grid.elements["line.two"].law.impedance_ohm
-    assert ohm[0, 0] - ohm[0, 1] == pytest.approx(own * complex(0.03, 0.02 * factor["reactance"]))
+    assert ohm[0, 0] - ohm[0, 1] == pytest.approx(scale * complex(0.03, 0.02 * factor["reactance"]))
     assert ohm[0].sum() == pytest.approx(
-        own * factor["zero_sequence"] * complex(0.06, 0.04 * factor["reactance"])
+        scale * factor["zero_sequence"] * complex(0.06, 0.04 * factor["reactance"])
     )
 
 
@@ -337,7 +337,9 @@ def test_transformers_of_other_formats(grid, balanced):
         dsse.read_network(grid(vk, i0=0, pfe_kw=0), balanced=balanced) for vk in (1.0, 1.2)
     )
     corrected = Correction(bare, found[:1], np.log([1.2])).network
-    ours, theirs = (dsse.power_flow(own).voltages.vm_pu.tolist() for own in (corrected, other))
+    ours, theirs = (
+        dsse.power_flow(each_grid).voltages.vm_pu.tolist() for each_grid in (corrected, other)
+    )
     assert ours == pytest.approx(theirs, abs=1e-9)
 
 
@@ -361,7 +363,7 @@ def test_a_three_winding_transformer_of_another_format(shift_deg):
     check_derivatives(all_changed(record))
     found = parameters(record, [dsse.TransformerImpedances()])
     corrected = Correction(record, found, np.log([1.5])).network
-    ours, theirs = (dsse.power_flow(own).voltages.vm_pu for own in (corrected, network(1.5)))
+    ours, theirs = (dsse.power_flow(grid).voltages.vm_pu for grid in (corrected, network(1.5)))
     assert ours.tolist() == pytest.approx(theirs.tolist(), abs=1e-5)
 
 
@@ -412,7 +414,9 @@ def test_a_stored_calibration_keeps_them_and_an_older_one_opens(write):
             replace(correction, draws=np.eye(len(correction.logs))), table
         )
         if keys:
-            content["parameters"] = [{k: own[k] for k in keys} for own in content["parameters"]]
+            content["parameters"] = [
+                {k: parameter_row[k] for k in keys} for parameter_row in content["parameters"]
+            ]
         path = write("calibration.json", json.dumps(content, allow_nan=False))
         return correction, calibration_file.read_correction(path, network)[0]
 

@@ -64,8 +64,8 @@ def exact_readings(master, commands, rng, snapshots):
             kva = volts * amps.conj() / 1e3
             values = {"vm": abs(volts), "va": np.angle(volts, deg=True), "p": kva.real}
             values |= {"cm": abs(amps), "ca": np.angle(amps, deg=True), "q": kva.imag}
-            for quantity, own in values.items():
-                rows += [(time, element, quantity, k + 1, own[k]) for k in range(3)]
+            for quantity, numbers in values.items():
+                rows += [(time, element, quantity, k + 1, numbers[k]) for k in range(3)]
     return pd.DataFrame(rows, columns=["time", "element", "quantity", "phase", "value"])
 
 

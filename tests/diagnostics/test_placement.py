@@ -77,7 +77,7 @@ def test_a_voltage_that_no_candidate_reaches_does_not_hide_a_useful_meter():
 def test_the_command_takes_the_usual_snapshot_of_a_series(ieee13, readings, tmp_path, capsys):
     few = readings[readings.element != "bus.611"]
     parts = [readings, few, few, few, few[few.element != "bus.652"]]
-    pd.concat(own.assign(time=k) for k, own in enumerate(parts)).to_csv(
+    pd.concat(part.assign(time=k) for k, part in enumerate(parts)).to_csv(
         tmp_path / "day.csv", index=False
     )
     assert (

@@ -40,13 +40,14 @@ def test_every_sigma_is_what_moving_each_reading_by_its_own_shows(name):
     ]
     columns = {"voltages": ["vm_pu", "va_deg"], "flows": ["p_kw", "q_kvar", "cm_a", "ca_deg"]}
     for table, names in (columns | {"injections": columns["flows"]}).items():
-        own = getattr(base, table)
-        live = own.get("cm_a", own.get("vm_v")) > 0.1
+        whole_table = getattr(base, table)
+        live = whole_table.get("cm_a", whole_table.get("vm_v")) > 0.1
         for column in names:
             effects = [
-                (getattr(other, table)[column] - own[column])[live] / 0.01 for other in nudged
+                (getattr(other, table)[column] - whole_table[column])[live] / 0.01
+                for other in nudged
             ]
-            sigma = own[column.replace("_", "_sigma_")][live]
+            sigma = whole_table[column.replace("_", "_sigma_")][live]
             assert sigma.tolist() == pytest.approx(
                 np.linalg.norm(effects, axis=0), rel=5e-3, abs=1e-6
             )

@@ -48,9 +48,9 @@ def test_the_estimates_are_those_of_each_snapshot_s_own_network(network, busy_da
     assert series.answers.summary["losses_kwh"] == pytest.approx(busy_day.losses_kw.sum() / 4, 0.01)
     for step in (2, 7, 20):
         time = busy_day.volts.index[step]
-        own = dsse.read_network(write("own.dss", moving.script("\n".join(busy(step)))))
+        operated = dsse.read_network(write("own.dss", moving.script("\n".join(busy(step)))))
         rows = busy_day.readings[busy_day.readings.time == time].drop(columns="time")
-        alone, found = dsse.Estimator(own).solve(rows), series.at(time)
+        alone, found = dsse.Estimator(operated).solve(rows), series.at(time)
         sigma = alone.voltages.vm_sigma_pu
         assert ((found.voltages.vm_pu - alone.voltages.vm_pu).abs() < 0.1 * sigma).all()
         assert np.allclose(found.voltages.vm_sigma_pu, sigma, rtol=0.03)
@@ -115,8 +115,8 @@ def test_a_transfer_within_an_interval_widens_it_too(network, master):
     assert worst_error(days, series) < ERROR_PU  # these readings are of the interval's start
     sigma = series.voltages.query("bus == 'n6' and phase == 1").vm_sigma_pu.to_numpy()
     before, after = (
-        day(master, lambda step, own=own: own).volts["n6.1"].iloc[10] / (11e3 / 3**0.5)
-        for own in (moving.USUAL, moving.TRANSFER)
+        day(master, lambda step, states=states: states).volts["n6.1"].iloc[10] / (11e3 / 3**0.5)
+        for states in (moving.USUAL, moving.TRANSFER)
     )
     assert np.delete(sigma, 10).max() < 0.001
     assert sigma[10] > 0.5 * (0.3 * 0.7) ** 0.5 * abs(after - before) > 0.001

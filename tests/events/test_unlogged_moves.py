@@ -126,8 +126,10 @@ def test_the_regulators_of_ieee_123_are_followed_under_their_own_controls():
     true = days.taps.loc[:, days.taps.nunique() > 1]
     assert len(true.columns) >= 6
     right = []
-    for name, own in series.events.groupby("element"):
-        found = own.set_index("time").after.reindex(true.index).ffill().fillna(own.before.iloc[0])
+    for name, moves in series.events.groupby("element"):
+        found = (
+            moves.set_index("time").after.reindex(true.index).ffill().fillna(moves.before.iloc[0])
+        )
         right.append((found - true[name]).abs() < 1.01 * moving.STEP)
     assert len(right) == len(true.columns)
     assert np.mean(right) >= 0.95

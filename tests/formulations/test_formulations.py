@@ -16,7 +16,7 @@ def test_power_formulations_are_exact(name, formulation):
 
 
 @pytest.mark.parametrize(
-    ("formulation", "own"),
+    ("formulation", "variables"),
     [
         ("ivr", "vr vi cr ci"),
         ("acr", "vr vi p q"),
@@ -24,10 +24,10 @@ def test_power_formulations_are_exact(name, formulation):
         ("lindist3flow", "w angle p q"),
     ],
 )
-def test_each_has_its_own_variables(ieee13, readings, formulation, own):
+def test_each_has_its_own_variables(ieee13, readings, formulation, variables):
     model = dsse.Estimator(ieee13, formulation=formulation).build(readings).model
     known = {"vr", "vi", "cr", "ci", "vm", "va", "w", "angle", "p", "q"}
-    assert known & set(model.component_map()) == set(own.split())
+    assert known & set(model.component_map()) == set(variables.split())
 
 
 def test_lindist3flow_takes_every_transformer():
@@ -38,14 +38,16 @@ def test_lindist3flow_takes_every_transformer():
 
 def test_lindist3flow_is_the_textbook_equation():
     """One loaded phase: w falls by 2 Re(conj(Z) S) on it, and couples into the others."""
-    own, mutual, power = 2 + 3j, 0.5 + 1j, (300 + 100j) * 1e3
+    self_ohm, mutual, power = 2 + 3j, 0.5 + 1j, (300 + 100j) * 1e3
     builder = dsse.NetworkBuilder().source("s", "a", kv=10 * 3**0.5).load("l", "b.1")
-    network = builder.line("l", "a", "b", z_ohm=own - mutual, z0_ohm=own + 2 * mutual).build()
+    network = builder.line(
+        "l", "a", "b", z_ohm=self_ohm - mutual, z0_ohm=self_ohm + 2 * mutual
+    ).build()
     table = pd.DataFrame([["load.l", "p", 1, 300, 1], ["load.l", "q", 1, 100, 1]], columns=COLUMNS)
     result = dsse.Estimator(network, formulation="lindist3flow", reference="fixed").solve(table)
     turn = complex(-0.5, -(3**0.5) / 2)
     drops = [
-        2 * (turn**k * z.conjugate() * power).real for k, z in enumerate([own, mutual, mutual])
+        2 * (turn**k * z.conjugate() * power).real for k, z in enumerate([self_ohm, mutual, mutual])
     ]
     assert (1e8 - result.voltages.vm_v[3:] ** 2).tolist() == pytest.approx(drops, rel=1e-5)
 

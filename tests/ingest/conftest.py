@@ -41,11 +41,11 @@ def read(tmp_path):
 
 def assert_holds(found, truth, quantities=("p", "vm")):
     for quantity in quantities:
-        own = found[(found.quantity == quantity) & found.value.notna()].sort_values(["id", "time"])
-        assert own.id.tolist() == truth.meter.tolist()
-        assert own.time.tolist() == truth.time.tolist()
+        rows = found[(found.quantity == quantity) & found.value.notna()].sort_values(["id", "time"])
+        assert rows.id.tolist() == truth.meter.tolist()
+        assert rows.time.tolist() == truth.time.tolist()
         want = truth.kw if quantity == "p" else truth.volts
-        np.testing.assert_allclose(own.value, want, atol=1e-8)
+        np.testing.assert_allclose(rows.value, want, atol=1e-8)
 
 
 def plain(truth):
@@ -56,4 +56,4 @@ def plain(truth):
         "Export kWh": "given",
         "Voltage": "volts",
     }
-    return pd.DataFrame({name: truth[own] for name, own in columns.items()})
+    return pd.DataFrame({name: truth[column] for name, column in columns.items()})

@@ -69,7 +69,7 @@ START = pd.Timestamp("2026-03-02 05:00", tz="UTC")
 
 
 def entry(content, address, *related, title=""):
-    links = "".join(f'<link rel="related" href="{own}"/>' for own in related)
+    links = "".join(f'<link rel="related" href="{href}"/>' for href in related)
     head = f'<link rel="self" href="{address}"/>{links}<title>{title}</title>'
     return f"<entry>{head}<content>{content}</content></entry>"
 

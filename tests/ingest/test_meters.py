@@ -170,7 +170,7 @@ def street(write, tmp_path, monkeypatch):
         .pivot(index=["element", "time"], columns="quantity", values="value")
         .reset_index()
     )
-    table["element"] = table.element.map({own: meter for meter, own in METERS.items()})
+    table["element"] = table.element.map({element: meter for meter, element in METERS.items()})
     return days, table.set_axis(["Meter", "Time", "Net kW", "Net kvar", "Volts"], axis=1)
 
 

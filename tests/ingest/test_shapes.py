@@ -190,7 +190,7 @@ def test_running_totals_with_a_rollover_a_reset_and_a_gap(read, truth, names):
 
 def by_day(truth, name):
     """`name` is of a period, from its number in the day and its start."""
-    rows = by_value(truth).assign(Date=lambda own: own.Start.dt.date)
+    rows = by_value(truth).assign(Date=lambda frame: frame.Start.dt.date)
     rows["k"] = rows.groupby(["Meter", "Channel", "Date"]).cumcount()
     wide = rows.pivot(index=["Meter", "Channel", "UOM", "Date"], columns="k", values="Reading")
     starts = pd.Timestamp(0) + HALF * wide.columns
@@ -240,7 +240,7 @@ def test_days_on_which_clocks_change(read, day, shape):
 def test_named_periods_on_the_day_of_23_hours(read):
     wall = known(pd.date_range("2026-03-29", periods=48, freq=HALF))
     wall.loc[wall.time.dt.hour == 1, ["taken", "given", "volts"]] = np.nan
-    truth = wall.dropna().assign(time=lambda own: own.time.dt.tz_localize("Europe/London"))
+    truth = wall.dropna().assign(time=lambda frame: frame.time.dt.tz_localize("Europe/London"))
     table = by_day(wall, lambda _, start: f"{start + HALF:%H:%M}")
     assert_holds(read(table, timezone="Europe/London"), truth)
 
@@ -310,8 +310,8 @@ def test_nem12_gives_the_energies_of_nemreader(name):
             (-1) ** (suffix[0] in "BK") * one.read_value / (1 if one.uom[0] in "kK" else 1e3),
             (one.t_end - one.t_start).seconds,
         )
-        for nmi, own in streams.items()
-        for suffix, readings in own.items()
+        for nmi, part in streams.items()
+        for suffix, readings in part.items()
         for one in readings
         if suffix[0] != "V"
     ]
@@ -325,7 +325,7 @@ def test_nem12_gives_the_energies_of_nemreader(name):
     step = found.time.drop_duplicates().diff().min()
     want = theirs[theirs.actual].assign(time=theirs.time.dt.floor(step))
     want = want.groupby(["id", "quantity", "time"]).energy.sum()
-    ours = found[found.quantity != "vm"].assign(time=lambda own: own.time.dt.tz_localize(None))
+    ours = found[found.quantity != "vm"].assign(time=lambda part: part.time.dt.tz_localize(None))
     ours = ours.groupby(["id", "quantity", "time"]).value.sum() * step.seconds / 3600
     assert ours.to_dict() == pytest.approx(want.to_dict())
 

@@ -26,7 +26,7 @@ def test_a_crash_of_the_engine_names_the_line(write, monkeypatch):
     monkeypatch.setattr(
         Script,
         "_line",
-        lambda own, *line: os.abort() if "line.main" in line[0] else run(own, *line),
+        lambda engine, *line: os.abort() if "line.main" in line[0] else run(engine, *line),
     )
     with pytest.raises(dsse.NetworkError, match=r"model\.dss, line 2: OpenDSS's engine crashed"):
         dsse.read_network(write("model.dss", MODEL))

@@ -145,9 +145,9 @@ def test_its_power_flow_and_the_estimate_from_that(name):
     truth, rows = solved(net), [("bus.0", "vm", "1", 1.01, 1e-3, "pu")]
     rows += [("bus.4", "vm", "1", buses.vm_pu[4], 1e-3, "pu")]
     for kind, end in (("line", "_from"), ("trafo3w", "_hv"), ("load", "")):
-        for index, own in truth[f"res_{kind}"].iterrows():
-            rows.append((f"{kind}.{index}", "p", "total", own[f"p{end}_mw"], 0.01, "MW"))
-            rows.append((f"{kind}.{index}", "q", "total", own[f"q{end}_mvar"], 0.01, "Mvar"))
+        for index, truth_row in truth[f"res_{kind}"].iterrows():
+            rows.append((f"{kind}.{index}", "p", "total", truth_row[f"p{end}_mw"], 0.01, "MW"))
+            rows.append((f"{kind}.{index}", "q", "total", truth_row[f"q{end}_mvar"], 0.01, "Mvar"))
     result = dsse.Estimator(network).solve(pd.DataFrame(rows, columns=[*COLUMNS, "unit"]))
     assert (phasors(result) - theirs(buses)).abs().max() < 1e-6
 
@@ -191,9 +191,9 @@ def test_what_a_regulating_element_draws():
         CHANGES[name](net := ring())
         pp.create_measurement(net, "p", "xward" if name == "xward" else "gen", 1, 1, 0)
         kind, state = net.measurement.element_type[0], dsse.simulate(dsse.read_network(net)).truth
-        own = state.injections.groupby("element")[["p_kw", "q_kvar"]].sum().loc[f"{kind}.0"] / 1e3
+        drawn = state.injections.groupby("element")[["p_kw", "q_kvar"]].sum().loc[f"{kind}.0"] / 1e3
         want = solved(net)[f"res_{kind}"].loc[0, ["p_mw", "q_mvar"]]
-        assert own.tolist() == pytest.approx(want.tolist(), abs=1e-5)
+        assert drawn.tolist() == pytest.approx(want.tolist(), abs=1e-5)
 
 
 def test_gens_that_disagree_are_named_and_a_given_power_ends_the_regulation():

@@ -81,8 +81,8 @@ def pandapower_columns():
             tables.setdefault(kind, set()).update(columns)
     for module in pkgutil.iter_modules(network_schema.__path__):
         if module.name in tables:
-            own = importlib.import_module(f"{network_schema.__name__}.{module.name}")
-            tables[module.name] |= set(getattr(own, f"{module.name}_schema").columns)
+            schema = importlib.import_module(f"{network_schema.__name__}.{module.name}")
+            tables[module.name] |= set(getattr(schema, f"{module.name}_schema").columns)
     return tables
 
 
@@ -126,8 +126,8 @@ def test_pandapowers_tables_with_no_model_are_named(kind):
 
 def test_power_grid_models_attributes(asked):
     farads = {f"c_{pair}": 1e-7 for pair in pgm.PHASES}
-    for kind, tap, own in (("sym", 2, pgm.BY_SEQUENCE), ("asym", -2, farads)):
-        document = pgm.with_sensors(pgm.with_asym_line(pgm.PHASES | pgm.NEUTRAL, own), kind)
+    for kind, tap, part in (("sym", 2, pgm.BY_SEQUENCE), ("asym", -2, farads)):
+        document = pgm.with_sensors(pgm.with_asym_line(pgm.PHASES | pgm.NEUTRAL, part), kind)
         data = document["data"]
         data["transformer"][0]["tap_pos"] = data["three_winding_transformer"][0]["tap_pos"] = tap
         data["generic_branch"] = pgm.with_shifter(3)["data"]["generic_branch"]
@@ -135,7 +135,7 @@ def test_power_grid_models_attributes(asked):
         data[f"{kind}_power_sensor"] = [{"id": 51, "measured_object": 50, "power_sigma": "inf"}]
         dsse.read_network(document, balanced=True)
     for dataset in ("input", "update"):
-        meta = {kind.value: own for kind, own in power_grid_meta_data[dataset].items()}
+        meta = {kind.value: part for kind, part in power_grid_meta_data[dataset].items()}
         assert meta.keys() <= set(KNOWN)
-        left = {kind: set(own.dtype.names) - asked[kind] - {"id"} for kind, own in meta.items()}
+        left = {kind: set(part.dtype.names) - asked[kind] - {"id"} for kind, part in meta.items()}
         assert {kind for kind, names in left.items() if names} == set(PGM_IDLE), left

@@ -61,11 +61,11 @@ def test_per_unit_between_phases_behind_an_open_conductor(write):
     path = write("m.dss", STREET + motor + "open line.l 1 3")
     volts = spoiled.voltages(spoiled.engine_of(path))
     rows = [("bus.b", "vm", "2-3", want := abs(volts["b.2"] - volts["b.3"]) / 400, 0.5, "pu")]
-    for node, own in volts.items():
+    for node, node_volts in volts.items():
         bus, phase = node.split(".")
         rows += [
-            (f"bus.{bus}", "vr", phase, own.real, 0.01, ""),
-            (f"bus.{bus}", "vi", phase, own.imag, 0.01, ""),
+            (f"bus.{bus}", "vr", phase, node_volts.real, 0.01, ""),
+            (f"bus.{bus}", "vi", phase, node_volts.imag, 0.01, ""),
         ]
     result = dsse.Estimator(dsse.read_network(path)).solve(
         pd.DataFrame(rows, columns=[*COLUMNS, "unit"])

@@ -337,8 +337,15 @@ def test_an_update_may_move_a_sensor_or_bring_the_first_angle():
     runs = read_batches(network, batch({}, {kind: [moved]}, {}, {}, {kind: [turned]}))
     assert [block.times.tolist() for _, block in runs] == [[0], [1], [2, 3], [4]]
     assert [block.channels.element.iloc[0] for _, block in runs][:3] == ["bus.2", "bus.5", "bus.2"]
-    assert [own is network for own, _ in runs] == [True, False, True, False]
-    assert [own.grid.reference for own, _ in runs] == ["angles"] * 3 + ["none"]
+    assert [scenario_network is network for scenario_network, _ in runs] == [
+        True,
+        False,
+        True,
+        False,
+    ]
+    assert [scenario_network.grid.reference for scenario_network, _ in runs] == ["angles"] * 3 + [
+        "none"
+    ]
 
 
 @pytest.mark.parametrize(

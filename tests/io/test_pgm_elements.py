@@ -60,22 +60,22 @@ def with_sensors(document, kind, rng=None):
         for k, u in enumerate(truth["node"]["u"])
     ]
     ends = [
-        (own, side, end)
-        for own in (*truth["line"][-1:], *truth["transformer"], *truth.get("asym_line", ()))
+        (branch, side, end)
+        for branch in (*truth["line"][-1:], *truth["transformer"], *truth.get("asym_line", ()))
         for side, end in enumerate(("from", "to"))
     ]
     data[f"{kind}_current_sensor"] = [
         {
             "id": 200 + k,
-            "measured_object": int(own["id"]),
+            "measured_object": int(branch["id"]),
             "measured_terminal_type": side,
             "angle_measurement_type": 0,
-            "i_measured": read(own[f"i_{end}"], 1),
-            "i_angle_measured": read(np.arctan2(own[f"q_{end}"], own[f"p_{end}"]), 0.02),
+            "i_measured": read(branch[f"i_{end}"], 1),
+            "i_angle_measured": read(np.arctan2(branch[f"q_{end}"], branch[f"p_{end}"]), 0.02),
             "i_sigma": 1,
             "i_angle_sigma": 0.02,
         }
-        for k, (own, side, end) in enumerate(ends)
+        for k, (branch, side, end) in enumerate(ends)
     ]
     return document
 
@@ -135,7 +135,7 @@ def test_currents_with_a_local_angle_alone_meter_the_loads(kind, formulation):
 @expects(TAKEN_AS_BALANCED)
 def test_noisy_local_currents_give_its_estimate():
     document = with_asym_line(MIRRORED, BY_SEQUENCE)
-    document["data"] |= {"link": [], "line": [own | ON for own in document["data"]["line"]]}
+    document["data"] |= {"link": [], "line": [line | ON for line in document["data"]["line"]]}
     document["data"]["sym_gen"][0]["status"] = 0
     document = with_sensors(document, "sym", np.random.default_rng(0))
     result = dsse.Estimator(dsse.read_network(document)).solve()

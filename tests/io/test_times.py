@@ -106,6 +106,6 @@ def test_a_repeated_hour_is_noticed_across_files_and_beside_a_doubled_row(tmp_pa
 
 @pytest.mark.parametrize("ids", [["main", "check"], [range(96)]], ids=["of meters", "of rows"])
 def test_ids_keep_two_meters_on_one_place_apart_but_not_one_meters_rows(ids):
-    both = pd.concat(wall_clock_autumn(id=own) for own in ids)
+    both = pd.concat(wall_clock_autumn(id=meter_id) for meter_id in ids)
     found = dsse.read_measurements(both, timezone="Europe/London")
     assert found.groupby("time").size().tolist() == [len(ids)] * 96

@@ -109,7 +109,7 @@ def test_a_stream_gives_the_same_whatever_it_writes(
             getattr(series, name),
         )
         numbers = tables[1].select_dtypes(float).dropna(axis=1).columns
-        got, want = (own.sort_values(["element", *keys])[numbers] for own in tables)
+        got, want = (frame.sort_values(["element", *keys])[numbers] for frame in tables)
         np.testing.assert_allclose(got, want, rtol=0.02, atol=0.01)
     summary = json.loads((tmp_path / "o" / "summary.json").read_text())
     assert summary["answers"]["findings"] == series.findings

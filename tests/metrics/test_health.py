@@ -18,18 +18,18 @@ from tests.warned import (
 
 
 def spoil(table, name, fault, rng):
-    own = table.element == name
-    volts, powers = own & (table.quantity == "vm"), own & (table.quantity != "vm")
+    is_meter = table.element == name
+    volts, powers = is_meter & (table.quantity == "vm"), is_meter & (table.quantity != "vm")
     late = table.time > "2025-01-06 20:00"
     if fault in ("stuck", "stuck late"):
-        rows = own & (late | (fault == "stuck"))
+        rows = is_meter & (late | (fault == "stuck"))
         table.loc[rows, "value"] = table[rows].groupby("quantity").value.transform("first")
     elif fault == "shifted":
-        table.loc[own, ["value", "sigma"]] = (
-            table[own].groupby("quantity")[["value", "sigma"]].shift(4)
+        table.loc[is_meter, ["value", "sigma"]] = (
+            table[is_meter].groupby("quantity")[["value", "sigma"]].shift(4)
         )
     elif fault == "mostly missing":
-        table.loc[own & (rng.random(len(table)) < 0.8), "value"] = np.nan
+        table.loc[is_meter & (rng.random(len(table)) < 0.8), "value"] = np.nan
     else:
         rows, factor, added = {
             "reversed": (powers, -1, 0),

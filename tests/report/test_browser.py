@@ -32,7 +32,10 @@ def visit():
         page.on("pageerror", lambda error: trouble.append(error))
         page.on("console", lambda said: said.type == "error" and trouble.append(said.text))
         page.on(
-            "request", lambda own: own.url.startswith(("file:", "data:")) or trouble.append(own.url)
+            "request",
+            lambda request: (
+                request.url.startswith(("file:", "data:")) or trouble.append(request.url)
+            ),
         )
 
         def visit(file):
@@ -64,7 +67,8 @@ def hostile():
     times = pd.date_range("2025-03-29 18:00", periods=30, freq="30min", tz="Europe/London")
     loaded = (network.with_powers({f"load.{EVIL}": 3 + k / 4}) for k in range(len(times)))
     parts = (
-        dsse.simulate(own, seed=k).readings.assign(time=times[k]) for k, own in enumerate(loaded)
+        dsse.simulate(scaled, seed=k).readings.assign(time=times[k])
+        for k, scaled in enumerate(loaded)
     )
     return network, pd.concat(parts)
 

@@ -162,11 +162,11 @@ def test_every_table_is_the_single_estimates():
     )
     for name in ("voltages", "flows", "injections", "residuals"):
         got = getattr(series, name).query("time == @TIMES[2]").drop(columns="time")
-        got, own = (
+        got, alone = (
             t.filter(regex="^(?!ca_|bus)").reset_index(drop=True)
             for t in (got, getattr(want, name))
         )
-        pd.testing.assert_frame_equal(got, own, rtol=1e-4, atol=1e-4)
+        pd.testing.assert_frame_equal(got, alone, rtol=1e-4, atol=1e-4)
     assert series.at(TIMES[2]).objective == pytest.approx(want.objective)
 
 

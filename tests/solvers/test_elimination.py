@@ -29,9 +29,9 @@ def test_against_a_dense_null_space(seed, laws_differ):
     rng, width = np.random.default_rng(seed), 200
     hard, soft = banded(rng, 80, width), np.vstack([banded(rng, 150, width), 0.1 * np.eye(width)])
     hards = [hard, hard * rng.uniform(0.99, 1.01, hard.shape) if laws_differ else hard]
-    hards = [np.vstack([own, own[5] + own[6]]) for own in hards]  # one says nothing new
+    hards = [np.vstack([matrix, matrix[5] + matrix[6]]) for matrix in hards]  # one says nothing new
     softs = [soft, soft * rng.uniform(0.5, 2, soft.shape)]
-    c = np.array([own @ rng.normal(size=(width, 2)) for own in hards])
+    c = np.array([matrix @ rng.normal(size=(width, 2)) for matrix in hards])
     b = rng.normal(size=(2, len(soft), 2))
     plan = Plan(sparse.csr_array(np.vstack([hards[0], soft])))
     assert len(plan.fronts) > 2
@@ -39,22 +39,23 @@ def test_against_a_dense_null_space(seed, laws_differ):
     got = Elimination(laws, slopes := stack_of(plan, softs), 1e-9)
     x = got.step(slopes, -b, -c)
     columns = [
-        Columns(*np.indices(own.shape[1:]).reshape(2, -1), -own.reshape(2, -1)) for own in (b, c)
+        Columns(*np.indices(matrix.shape[1:]).reshape(2, -1), -matrix.reshape(2, -1))
+        for matrix in (b, c)
     ]
     shared = projected(laws, slopes, *columns, 2) if not laws_differ else None
     variances = got.variances(slopes)
     covariances = got.covariance_times(np.array([soft[:3].T] * 2))
 
-    for k, (hard, own) in enumerate(zip(hards, softs, strict=True)):
+    for k, (hard, matrix) in enumerate(zip(hards, softs, strict=True)):
         basis, particular = linalg.null_space(hard), linalg.lstsq(hard, c[k], 1e-12)[0]
-        root = basis @ linalg.pinv(own @ basis)
-        want = particular + root @ (b[k] - own @ particular)
+        root = basis @ linalg.pinv(matrix @ basis)
+        want = particular + root @ (b[k] - matrix @ particular)
         assert (laws.free, got.nullity[k]) == (basis.shape[1], 0)
         assert x[k] == pytest.approx(want, abs=1e-6)
         if shared is not None:
-            left = own @ want - b[k]
+            left = matrix @ want - b[k]
             assert shared[k].T @ shared[k] == pytest.approx(left.T @ left, rel=1e-6, abs=1e-6)
-        assert variances[k] == pytest.approx(np.square(own @ root).sum(axis=1), abs=1e-7)
+        assert variances[k] == pytest.approx(np.square(matrix @ root).sum(axis=1), abs=1e-7)
         assert covariances[k] == pytest.approx(root @ root.T @ soft[:3].T, abs=1e-6)
 
 

@@ -36,11 +36,11 @@ def test_both_give_the_same_estimate_and_the_same_judgement(case, quantities, se
 
     model = LeastSquares(compiled := CompiledProblem(problem.model))
     present = np.ones((1, len(table)), bool)
-    own = Linearization(model, compiled.start[None, model.kept], present)
+    linear = Linearization(model, compiled.start[None, model.kept], present)
     want = shortcut.estimates.assessment.linear
-    assert own.degrees_of_freedom == want.degrees_of_freedom
-    assert own.errors == pytest.approx(want.errors, abs=1e-3)
-    assert own.redundancy == pytest.approx(want.redundancy, abs=1e-4)
+    assert linear.degrees_of_freedom == want.degrees_of_freedom
+    assert linear.errors == pytest.approx(want.errors, abs=1e-3)
+    assert linear.redundancy == pytest.approx(want.redundancy, abs=1e-4)
 
 
 @cache
@@ -59,12 +59,12 @@ def balanced(name):
 )
 def test_both_agree_on_a_balanced_network_of_one_conductor(name, formulation, seed):
     net, network = balanced(name)
-    rows = [(f"bus.{k}", "vm", 1, own, 0.004, "pu") for k, own in net.res_bus.vm_pu.items()]
+    rows = [(f"bus.{k}", "vm", 1, value, 0.004, "pu") for k, value in net.res_bus.vm_pu.items()]
     for quantity, column, unit in (("p", "p_from_mw", "mw"), ("q", "q_from_mvar", "mvar")):
         flows = net.res_line[column].items()
-        rows += [(f"line.{k}", quantity, "total", own, 0.05, unit) for k, own in flows]
+        rows += [(f"line.{k}", quantity, "total", value, 0.05, unit) for k, value in flows]
         loads = net.res_load[column.replace("_from", "")].items()
-        rows += [(f"load.{k}", quantity, "total", own, 0.05, unit) for k, own in loads]
+        rows += [(f"load.{k}", quantity, "total", value, 0.05, unit) for k, value in loads]
     table = pd.DataFrame(rows, columns=[*COLUMNS, "unit"])
     table["value"] = np.random.default_rng(seed).normal(table.value, table.sigma)
     shortcut = dsse.Estimator(network).solve(table)
@@ -82,7 +82,7 @@ def test_both_agree_on_a_balanced_network_of_one_conductor(name, formulation, se
 def test_a_long_series_in_power_variables_ends_at_ipopts_optimum(formulation, ieee13):
     parts = [dsse.simulate(ieee13, seed=k).readings for k in range(16)]
     estimator = dsse.Estimator(ieee13, formulation=formulation)
-    series = estimator.solve(pd.concat(own.assign(time=k) for k, own in enumerate(parts)))
+    series = estimator.solve(pd.concat(part.assign(time=k) for k, part in enumerate(parts)))
     assert series.snapshots.iterations.median() == 1  # as it starts from IVR's optimum
     for k in (0, 15):
         want = estimator.build(parts[k]).solve()
@@ -110,10 +110,10 @@ def test_a_long_series_has_a_dense_inverses_sigmas_and_ipopts_voltages(power_sig
         )
         got = series.voltages[series.voltages.time == time]
         assert got.vm_pu.tolist() == pytest.approx(want.voltages.vm_pu.tolist(), abs=1e-6)
-        own = want.estimates.assessment
-        slopes, laws = Shortcut(own.system, own.observations.snapshot[None]).derivatives(
-            own.linear.x
-        )
+        assessment = want.estimates.assessment
+        slopes, laws = Shortcut(
+            assessment.system, assessment.observations.snapshot[None]
+        ).derivatives(assessment.linear.x)
         basis = linalg.null_space(laws.rows.matrix().toarray())
         root = basis @ linalg.pinv(slopes.matrix() @ basis)
         volts = want.vector[: len(got)]
