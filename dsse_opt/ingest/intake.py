@@ -11,7 +11,7 @@ from typing import Any
 
 from dsse_opt.errors import MeasurementError, listing
 from dsse_opt.ingest.channel import Channel, UnknownChannelError
-from dsse_opt.ingest.register import Register
+from dsse_opt.ingest.register import Register, map_key
 from dsse_opt.ingest.spool import Spool, Stamping
 from dsse_opt.ingest.vocabulary import words_of
 
@@ -58,10 +58,10 @@ class Intake:
         return text if key is None else self._meanings[key]
 
     def _key_in_map(self, text: str) -> str | None:
-        keys = [text.lower()]
+        keys = [map_key(text)]
         if self._meanings and not text.isascii():
             written = text.encode("cp1252", "replace")
-            keys += [written.decode(page, "replace").lower() for page in _OTHER_CODE_PAGES]
+            keys += [map_key(written.decode(page, "replace")) for page in _OTHER_CODE_PAGES]
         key = next((key for key in keys if key in self._meanings), None)
         if key is not None:
             self._matched.add(key)

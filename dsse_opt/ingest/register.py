@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -72,12 +73,17 @@ def _tidy(source: Any, names: Sequence[str], what: str) -> pd.DataFrame:
     return table[np.any([tables.as_text(table[name]) != "" for name in table], axis=0)]
 
 
+def map_key(text: str) -> str:
+    """A header or a cell as the map is searched for it, however accents and spaces were typed."""
+    return " ".join(unicodedata.normalize("NFC", text).lower().split())
+
+
 def read_meanings(source: Any) -> dict[str, str]:
-    """Each header or cell, in lower case, and words that stand for it."""
+    """The `map_key` of each header or cell, and words that stand for it."""
     table = _tidy(source, ("column", "means"), "a map for exports")
     written, meant = (tables.as_text(table[name]) for name in ("column", "means"))
     return {
-        _plain(text).lower(): _plain(meaning)
+        map_key(_plain(text)): _plain(meaning)
         for text, meaning in zip(written, meant, strict=True)
         if meaning
     }

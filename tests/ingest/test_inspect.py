@@ -1,5 +1,7 @@
 """`dsse-opt inspect` needs no network, and its map can be corrected and passed back."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,6 +118,7 @@ def test_every_unknown_word_is_listed_at_once_with_all_that_it_could_mean(truth,
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1250"])
 def test_a_map_matches_a_file_in_another_code_page(read, truth, encoding):
     words = {"Energia pobrana": "import", "Energia oddana": "export", "Napięcie średnie": "voltage"}
+    words = {unicodedata.normalize("NFD", text): means for text, means in words.items()}  # as macOS
     table = in_polish(truth).drop(columns="Status")
     found = read(table, saved={"encoding": encoding}, columns=map_of(Rodzaj="channel", **words))
     assert_holds(found, truth)
