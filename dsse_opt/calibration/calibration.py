@@ -27,6 +27,7 @@ from dsse_opt.calibration.table import as_recorded, corrections_table, with_know
 from dsse_opt.calibration.unexplained import Unexplained, unexplained_misfit
 from dsse_opt.calibration.verdicts import CHANGED, RIGHT, SUSPECT, UNKNOWN
 from dsse_opt.calibration.wiring.user_faults import FaultKind, UserKind
+from dsse_opt.diagnostics.meter_sample import sampled_snapshots
 from dsse_opt.diagnostics.significance import FALSE_ALARM
 from dsse_opt.errors import InputError, unknown_choice, warn
 from dsse_opt.estimation import calibration_file
@@ -47,6 +48,7 @@ from dsse_opt.metrics.sentences import operations
 from dsse_opt.network.arrays import Ints
 from dsse_opt.network.network import Network
 from dsse_opt.report.calibration import page
+from dsse_opt.timeseries.clock import Clock
 from dsse_opt.unknowns.correction import Correction
 from dsse_opt.unknowns.origin import Origin
 
@@ -234,10 +236,11 @@ def _calibrated(
         unexplained, refitted = judge(last)
         table = as_recorded(table, refitted)
         after = corrected_fit()
+    passed = _passed_in_estimates(procedure, reference, after)
     correction = steady.on_record(_with_doubts(procedure, last, chances, unexplained))
     correction = correction.with_meters(
         habits=habits_of(correction.record, procedure.store),
-        origin=Origin.of(correction.values, steady.history.times, after.summary["passed"]),
+        origin=Origin.of(correction.values, steady.history.times, passed),
     )
     table, count = with_known(steady.with_moves(table), known), len(procedure.store.times)
     levels, left_out = last.learned.levels, procedure.faults.left_out
@@ -277,6 +280,22 @@ def _calibrated(
     summary["warnings"] = list(sentences.warnings(procedure, unexplained, table, summary))
     summary["warnings"] += steady.history.warnings
     return Calibration(correction, table, check, summary)
+
+
+def _passed_in_estimates(procedure: Procedure, reference: str, fit: FitQuality) -> float:
+    """The share of the snapshots that pass an estimate's fit test. Staleness is judged against it.
+
+    The calibration lets a tap that cannot be followed vary, and an estimate holds it at its mean.
+    """
+    correction, errors = procedure.correction, procedure.correction.errors
+    assert errors is not None
+    if _moving_taps(errors.levels):
+        levels = {k: level for k, level in errors.levels.items() if not k.startswith(MOVING_TAP)}
+        still = replace(correction, errors=replace(errors, levels=levels))
+        sample = sampled_snapshots(Clock(procedure.store.times), correction.record)
+        none_left_out = np.zeros((len(sample), len(procedure.store.channels)), bool)
+        fit = fit_of(still, procedure.store, sample, reference, none_left_out)
+    return fit.summary["passed"]
 
 
 def _moving_taps(levels: dict[str, float]) -> dict[str, float]:

@@ -159,7 +159,7 @@ def _plain(name: str) -> str:
 
 def feeder_key(name: str) -> str:
     """The same for a feeder's name however a file spells it."""
-    return _plain(str(name)).casefold()
+    return map_key(_plain(str(name))).casefold()
 
 
 def _meters(table: pd.DataFrame) -> Iterator[Meter]:

@@ -92,6 +92,7 @@ def test_a_wrong_impedance_beside_a_regulator_is_no_moving_tap(network, master):
     assert calibration.summary["followed"] == []
     series = dsse.Estimator(network, calibration=calibration).solve(days.readings)
     assert series.events.empty
+    assert not series.summary["calibration_is_stale"]
 
 
 def test_a_calibration_takes_a_log(network, master):

@@ -22,6 +22,7 @@ from dsse_opt.io.records import Record
 from tests.io import test_pgm_elements as pgm
 from tests.io.test_pandapower import everything, pytestmark
 from tests.io.test_pandapower_elements import CHANGES, ring
+from tests.warned import DEAD_BUSES, expects
 
 __all__ = ["pytestmark"]
 
@@ -100,6 +101,7 @@ def unbalanced():
     return net
 
 
+@expects(DEAD_BUSES)
 def test_pandapowers_columns(asked):
     for net in (everything(), unbalanced()):
         dsse.read_network(net)
