@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -298,7 +298,7 @@ def _passed_in_estimates(procedure: Procedure, reference: str, fit: FitQuality) 
     return fit.summary["passed"]
 
 
-def _moving_taps(levels: dict[str, float]) -> dict[str, float]:
+def _moving_taps(levels: Mapping[str, float]) -> dict[str, float]:
     """The standard deviation of each one's ratio over time."""
     moving = {name: level for name, level in levels.items() if name.startswith(MOVING_TAP)}
     return {name.removeprefix(f"{MOVING_TAP} "): level**0.5 for name, level in moving.items()}
