@@ -134,10 +134,11 @@ def _are_separable(factors: Factors | None) -> TypeGuard[Elimination]:
 def _approach(model: Model, x: Vector, r: Vector, c: Vector) -> tuple[Vector, Vector, Vector]:
     """A first step for which one factorisation, of the mean slopes, serves all snapshots.
 
-    The snapshots' weights differ, so that step is refined by conjugate gradients with each one's
-    own slopes. The nearer it ends, the fewer snapshots must be factorised twice.
+    The slopes are taken at the mean of the starts, since each start holds all the noise of its own
+    readings. The snapshots' weights differ, so the step is refined by conjugate gradients with each
+    one's own. The nearer it ends, the fewer snapshots must be factorised twice.
     """
-    slopes, laws = model.derivatives(x)
+    slopes, laws = model.derivatives(np.repeat(x.mean(axis=0, keepdims=True), len(x), axis=0))
     if len(laws.rows.values) > 1:
         return x, r, c
     mean = slopes.with_values(slopes.values.mean(axis=0, keepdims=True))

@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
@@ -77,3 +79,14 @@ def test_gao_and_yus_metering():
     for seed in range(10):
         noisy = dsse.simulate(network, meters, seed=seed).readings
         assert ours.solve(noisy).objective == pytest.approx(ipopt.solve(noisy).objective, rel=1e-6)
+
+
+def test_noisy_powers_do_not_spoil_the_first_step_that_snapshots_share():
+    """Their starts are far off, so a step with each start's own slopes costs more iterations."""
+    network, rng = dsse.cases.lv_feeder(40), np.random.default_rng(0)
+    exact = dsse.simulate(network, noise=False).readings
+    exact["sigma"] = np.where(exact.quantity == "vm", 0.1, 2.0)
+    day = pd.concat(
+        exact.assign(time=k, value=rng.normal(exact.value, exact.sigma)) for k in range(48)
+    )
+    assert dsse.Estimator(network).solve(day).snapshots.iterations.median() == 2
