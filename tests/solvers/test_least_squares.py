@@ -83,10 +83,10 @@ def test_gao_and_yus_metering():
 
 def test_noisy_powers_do_not_spoil_the_first_step_that_snapshots_share():
     """Their starts are far off, so a step with each start's own slopes costs more iterations."""
-    network, rng = dsse.cases.lv_feeder(40), np.random.default_rng(0)
+    network, rng = dsse.cases.lv_feeder(55), np.random.default_rng(0)
     exact = dsse.simulate(network, noise=False).readings
-    exact["sigma"] = np.where(exact.quantity == "vm", 0.1, 2.0)
+    exact["sigma"] = np.where(exact.quantity == "vm", 0.1, 6.0)
     day = pd.concat(
-        exact.assign(time=k, value=rng.normal(exact.value, exact.sigma)) for k in range(48)
+        exact.assign(time=k, value=rng.normal(exact.value, exact.sigma)) for k in range(32)
     )
     assert dsse.Estimator(network).solve(day).snapshots.iterations.median() == 2
