@@ -1,4 +1,4 @@
-"""The one driver of a series of snapshots, whether its results stay in memory or go to files.
+"""Estimate a time series: find what switched or moved during it, then solve its snapshots.
 
 A series takes two passes over its readings. The first surveys all of them for tap moves, switching
 and outages. The second estimates them a block at a time, each on the network as it then stood.

@@ -58,8 +58,10 @@ class Intake:
         return text if key is None else self._meanings[key]
 
     def _key_in_map(self, text: str) -> str | None:
+        if not self._meanings:
+            return None
         keys = [map_key(text)]
-        if self._meanings and not text.isascii():
+        if not text.isascii():
             written = text.encode("cp1252", "replace")
             keys += [map_key(written.decode(page, "replace")) for page in _OTHER_CODE_PAGES]
         key = next((key for key in keys if key in self._meanings), None)
@@ -89,8 +91,9 @@ class Intake:
     def meter_of_file(self, file: str, title: Iterable[str]) -> int:
         """The one meter that a file's title or its name gives, or -1."""
         path = PurePath(file)
-        is_mapped = self._key_in_map(path.name) is not None
-        for texts in ([self.meant(path.name)] * is_mapped, title, [path.name], path.parts):
+        key = self._key_in_map(path.name)
+        mapped = [] if key is None else [self._meanings[key]]
+        for texts in (mapped, title, [path.name], path.parts):
             found = sorted({index for text in texts for index in self.register.named_in(text)})
             if len(found) > 1:
                 names = listing([self.register.meters[index].name for index in found])

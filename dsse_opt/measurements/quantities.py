@@ -30,8 +30,6 @@ UNITS: dict[str, dict[str, float]] = {
     "p": {"kw": 1.0, "w": 1e-3, "mw": 1e3, "kwh": 1.0, "wh": 1e-3, "mwh": 1e3},
     "q": {"kvar": 1.0, "var": 1e-3, "mvar": 1e3, "kvarh": 1.0, "varh": 1e-3, "mvarh": 1e3},
 }
-_SYMBOLS = {"v": "V", "a": "A", "v2": "V²", "kw": "kW"}
-DEFAULT_UNITS = {q: _SYMBOLS.get(first, first) for q, (first, *_) in UNITS.items()}
 # These are the mean power over an interval, times its length in hours.
 ENERGIES = frozenset(unit for quantity in POWERS for unit in UNITS[quantity] if unit.endswith("h"))
 

@@ -1,1 +1,1 @@
-"""What a series says of the voltage limits, overloads, losses and the meters' health."""
+"""Sum up a time series: voltages outside the limits, overloads, losses and faulty meters."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_opt.measurements.quantities import DEFAULT_UNITS
+from dsse_opt.diagnostics.meter_fault_evidence import default_unit
 from dsse_opt.metrics.sentences import loading_sentence, overloaded
 from dsse_opt.network.state import State
 from dsse_opt.report import plots
@@ -36,9 +36,9 @@ def page(
         *(f"the sigmas are approximate, because {cause}" for cause in summary["approximate"]),
     ]
     suspects = residuals[residuals.flagged].sort_values("normalized", key=np.abs, ascending=False)
-    shown = ["element", "quantity", "phase", "value", "sigma", "estimate", "normalized"]
+    shown = ["element", "quantity", "phase", "value", "sigma", "estimate", "normalized", "unit"]
     suspects = suspects.assign(unit=_units(suspects))
-    shown += [name for name in ("unit", "id", "removed") if name in suspects]
+    shown += [name for name in ("id", "removed") if name in suspects]
     about = pd.Series(facts).to_frame().to_html(header=False)
     band = "If the model and the sigmas are right, the band holds the truth 95% of the time."
     band += "" if summary["chi_square_passed"] else " It is widened by the readings' misfit."
@@ -57,7 +57,7 @@ def page(
 
 def _units(readings: pd.DataFrame) -> pd.Series:
     """Each reading's own unit, or else its quantity's default."""
-    defaults = readings.quantity.map(DEFAULT_UNITS)
+    defaults = readings.quantity.map(default_unit)
     given = readings["unit"].fillna("") if "unit" in readings else defaults
     return given.where(given != "", defaults)
 

@@ -1,4 +1,4 @@
-"""Keep the C library from handing freed memory back to the system between iterations.
+"""Speed up a long series by reusing freed memory. This changes no result.
 
 Each iteration on a stack of snapshots makes and frees arrays of a few MB. By default glibc returns
 those to the system, and the next iteration pays a page fault for every 4 kB of them again. That was

@@ -52,5 +52,5 @@ def test_categories_are_written_as_text(tmp_path):
                 writer.write(pd.DataFrame({"bus": pd.Categorical([name]), "@v": -1.0}))
     assert (tmp_path / "t.csv").read_bytes() == b"bus,'@v\n'=x,-1.0\n\"b\rc\",-1.0\n"
     column = pyarrow.parquet.read_table(tmp_path / "t.parquet")["bus"]
-    assert str(column.type) in ("string", "large_string")
-    assert column.to_pylist() == ["=x", "b\rc"]
+    text = "string" if pd.__version__.startswith("2.") else "large_string"
+    assert (str(column.type), column.to_pylist()) == (text, ["=x", "b\rc"])

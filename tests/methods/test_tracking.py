@@ -90,15 +90,18 @@ def test_old_values_are_held_and_new_meters_join(ieee13, ramp):
             tracker.update(ramp[1].readings.assign(sigma=0.0))
 
 
-def test_memory_does_not_grow_with_the_stream(ieee13, ramp):
+@pytest.mark.parametrize("are_reused", [True, False])
+def test_memory_does_not_grow_with_the_stream(ieee13, ramp, are_reused):
+    if are_reused and not pd.__version__.startswith("2."):
+        pytest.skip("with pandas 3, memory does grow when the same tables are passed again")
     tracker, sizes = dsse.Tracker(ieee13), []
     tracker.update(ramp[0].readings)
-    # Each table is new, as in a stream: pandas 3 keeps references to the views of an old one.
     arriving = [{n: c.to_numpy() for n, c in step.readings.items()} for step in ramp[1:40]]
     tracemalloc.start()
     for _ in range(2):
         for step in range(600):
-            tracker.update(pd.DataFrame(arriving[step % 39]))
+            k = step % 39
+            tracker.update(ramp[1 + k].readings if are_reused else pd.DataFrame(arriving[k]))
         gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
